@@ -1,0 +1,49 @@
+"""Demand-response aggregation for mosaik.
+
+Names load on first use, so importing the package costs neither pandapower's nor Pyomo's start-up.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dr_aggregator.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from dr_aggregator.flexibility.aggregation import Aggregation as Aggregation
+    from dr_aggregator.flexibility.outer import outer_sum as outer_sum
+    from dr_aggregator.flexibility.polytope import Polytope as Polytope
+    from dr_aggregator.flexibility.sets import Sharing as Sharing
+    from dr_aggregator.flexibility.storage import StorageLoads as StorageLoads
+    from dr_aggregator.inputs.grids import read_grid as read_grid
+    from dr_aggregator.inputs.series import read_series as read_series
+    from dr_aggregator.inputs.sessions import read_sessions as read_sessions
+    from dr_aggregator.inputs.weather import read_weather as read_weather
+    from dr_aggregator.market.studies import negotiate as negotiate
+    from dr_aggregator.market.studies import solve_opf as solve_opf
+
+_HOMES = {
+    "Aggregation": "flexibility.aggregation",
+    "Polytope": "flexibility.polytope",
+    "Sharing": "flexibility.sets",
+    "StorageLoads": "flexibility.storage",
+    "outer_sum": "flexibility.outer",
+    "negotiate": "market.studies",
+    "solve_opf": "market.studies",
+    "read_grid": "inputs.grids",
+    "read_series": "inputs.series",
+    "read_sessions": "inputs.sessions",
+    "read_weather": "inputs.weather",
+}
+
+__all__ = ["InputError", "RunError"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

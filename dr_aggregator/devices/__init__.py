@@ -1,0 +1,1 @@
+"""Physics and state of fleets of loads; each fleet gives its set for a horizon."""

@@ -1,0 +1,1 @@
+"""Sets of power profiles: their supports, outer sums and disaggregation. Unit-free."""

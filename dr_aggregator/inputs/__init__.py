@@ -1,0 +1,1 @@
+"""Users' files as clean tables and nets."""

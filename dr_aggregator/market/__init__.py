@@ -1,0 +1,1 @@
+"""Bids, dispatch and both sides of the negotiation."""

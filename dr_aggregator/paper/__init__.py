@@ -1,0 +1,1 @@
+"""The figures and claims of Barot and Taylor's paper, computed again."""

@@ -1,0 +1,1 @@
+"""The mosaik adapters and their messages."""
