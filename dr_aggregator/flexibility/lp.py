@@ -40,7 +40,7 @@ def _power_of_two(sizes: FloatArray | float) -> FloatArray:
 
 
 class WarmLP:
-    """Maximises over {A x <= b}. HiGHS's tolerances are absolute, so rows, costs and x are scaled to about 1."""
+    """Maximises over {A x <= b}, with rows, costs and x scaled to about 1 for HiGHS's absolute tolerances."""
 
     def __init__(self, A: FloatArray, b: FloatArray) -> None:
         if (b == -np.inf).any() or (b[~A.any(axis=1)] < 0).any():
