@@ -1,13 +1,17 @@
 """The few questions that every set of loads answers. Each answer is a sum over its loads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray, as_floats
+from dr_aggregator.flexibility.rows import common_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,14 @@ class RowHints:
     retention_sum: float = 0.0  # over the leaky loads
     shared_rows: FloatArray | None = None  # (K, D): the rows that all of its general polytopes have
 
+    def __add__(self, other: "RowHints") -> "RowHints":
+        shared = [hints.shared_rows for hints in (self, other) if hints.shared_rows is not None]
+        return RowHints(
+            self.leaky_loads + other.leaky_loads,
+            self.retention_sum + other.retention_sum,
+            reduce(common_rows, shared) if shared else None,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Sharing:
@@ -51,6 +63,27 @@ class Sharing:
 
     reference: ArrayLike | None = None
     weight: ArrayLike | None = None
+
+    def resolved(
+        self, count: int, periods: int, middles: Callable[[], FloatArray], widths: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the reference, (1 or N, 1 or D), and the weight, (N,), checked and with defaults filled in."""
+        reference = middles() if self.reference is None else as_floats("reference", self.reference)
+        # A load without any width cannot move, so its weight only has to be positive.
+        weight = (
+            np.where(widths > 0, widths, 1e-30) if self.weight is None else as_floats("weight", self.weight)
+        )
+        try:
+            np.broadcast_to(reference, (count, periods))
+            weight = np.broadcast_to(weight, count)
+        except ValueError:
+            raise InputError(
+                f"the sharing has a reference of shape {reference.shape} and a weight of shape {weight.shape}; "
+                f"they must broadcast to ({count}, {periods}) and ({count},)"
+            ) from None
+        if not (np.isfinite(reference.sum()) and np.isfinite(weight).all() and (weight > 0).all()):
+            raise InputError("the sharing needs a finite reference and finite, positive weights")
+        return np.atleast_2d(reference), weight
 
 
 @dataclass(frozen=True, eq=False)

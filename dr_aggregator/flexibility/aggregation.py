@@ -1,0 +1,178 @@
+"""The Minkowski sum of sets of loads, which is never enumerated."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile
+from dr_aggregator.flexibility.disaggregation import Split, split_target
+from dr_aggregator.flexibility.general import PolytopeLoads
+from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.rows import rows_not_in
+from dr_aggregator.flexibility.sets import (
+    BidRows,
+    LinearForm,
+    LoadSet,
+    Responder,
+    Response,
+    RowHints,
+    Sharing,
+)
+
+
+class Aggregation:
+    """All the total profiles that some `StorageLoads`, `Polytope`s or other aggregations can draw together.
+
+    Each part answers by its own method, so a general polytope does not slow the others down.
+    """
+
+    def __init__(self, parts: Iterable[LoadSet | Polytope]) -> None:
+        if not isinstance(parts, Iterable):
+            raise InputError("Aggregation takes a list: write Aggregation([loads])")
+        sets: list[LoadSet] = []
+        for general, run in groupby(parts, lambda part: isinstance(part, Polytope)):
+            members: list = list(run)
+            loads_before = sum(part.count for part in sets)
+            for part in [PolytopeLoads(members, loads_before)] if general else members:
+                if not hasattr(part, "responder"):
+                    raise InputError(
+                        f"Aggregation takes StorageLoads and Polytopes, not {type(part).__name__}"
+                    )
+                if sets and part.periods != sets[0].periods:
+                    raise InputError(
+                        f"load {sum(s.count for s in sets)} has {part.periods} periods and load 0 has "
+                        f"{sets[0].periods}; give all loads the same horizon"
+                    )
+                sets.append(part)
+        if not sets:
+            raise InputError("Aggregation needs at least one set of loads")
+        self.parts = tuple(sets)
+
+    @property
+    def count(self) -> int:
+        return sum(part.count for part in self.parts)
+
+    @property
+    def periods(self) -> int:
+        return self.parts[0].periods
+
+    @property
+    def relaxed(self) -> bool:
+        return any(part.relaxed for part in self.parts)
+
+    def support(self, directions: ArrayLike) -> FloatArray:
+        """Return the greatest direction @ total for each direction: (K, D) -> (K,). Exact."""
+        return np.sum([part.support(directions) for part in self.parts], axis=0)
+
+    def cheapest(self, prices: ArrayLike) -> FloatArray:
+        """Return the total profile, (D,), that costs least at these prices.
+
+        Exact: a linear cost over a Minkowski sum separates into one problem for each load.
+        """
+        return np.sum([part.cheapest(prices) for part in self.parts], axis=0)
+
+    def outer_bid(
+        self, retentions: Sequence[float] | None = None, window_step: int | None = None
+    ) -> Polytope:
+        """Return a polytope in D variables that contains the sum and touches it with every row.
+
+        The rows bound the power of each period and, for each retention, the energy stored up to each period;
+        rows that all general polytopes share come on top. By default the retentions are 1 and the mean of those
+        below 1. `window_step=k` also bounds the energy of every window of periods that starts at a multiple of k.
+        """
+        hints = self.row_hints()
+        if retentions is None:
+            # Rounded, so that the rows do not depend on the order in which the loads were summed.
+            mean = [round(hints.retention_sum / hints.leaky_loads, 9)] if hints.leaky_loads else []
+            retentions = [1.0, *mean]
+        chosen = as_floats("retentions", retentions).ravel()
+        if not ((chosen >= 0) & (chosen <= 1)).all():
+            raise InputError(f"retentions are {retentions}; give numbers from 0 to 1")
+        if window_step is not None and not (isinstance(window_step, int | np.integer) and window_step >= 1):
+            raise InputError(f"window_step is {window_step!r}; give a whole number of periods, at least 1")
+        firsts = range(0, self.periods, window_step or self.periods)
+        rows = BidRows(self.periods, tuple((float(r), first) for r in chosen for first in firsts))
+        if hints.shared_rows is not None:
+            rows = BidRows(self.periods, rows.families, rows_not_in(hints.shared_rows, rows.matrix()))
+        return Polytope(rows.matrix(), self.row_support(rows))
+
+    def disaggregate(
+        self,
+        target: ArrayLike,
+        sharing: Sharing | Sequence[Sharing] | None = None,
+        *,
+        start: ArrayLike | None = None,
+        tolerance: float = 1e-6,
+    ) -> Split:
+        """Share a total profile, (D,), among the loads, never violating a limit of theirs.
+
+        A deliverable target is met to `tolerance` (relative, 2-norm). Any other gives the nearest deliverable
+        profile and the shortfall. `sharing` is one for all the loads, or one for each of `parts`.
+        """
+        goal = as_profile("target", target, self.periods)
+        signal = np.zeros(self.periods) if start is None else as_profile("start", start, self.periods).copy()
+        return split_target(self.responder(sharing or Sharing()), self.support, goal, signal, tolerance)
+
+    def row_hints(self) -> RowHints:
+        return reduce(operator.add, [part.row_hints() for part in self.parts])
+
+    def row_support(self, rows: BidRows) -> FloatArray:
+        return np.sum([part.row_support(rows) for part in self.parts], axis=0)
+
+    def responder(self, sharing: Sharing | Sequence[Sharing]) -> "JointResponder":
+        sharings = self._for_each_part(sharing) if isinstance(sharing, Sharing) else sharing
+        if len(sharings) != len(self.parts):
+            raise InputError(f"there are {len(sharings)} sharings for {len(self.parts)} parts; give one each")
+        return JointResponder([part.responder(s) for part, s in zip(self.parts, sharings, strict=True)])
+
+    def _for_each_part(self, sharing: Sharing) -> list[Sharing]:
+        edges = np.cumsum([part.count for part in self.parts])[:-1]
+
+        def cut(name: str, values: ArrayLike | None, dimensions: int) -> Sequence[ArrayLike | None]:
+            array = None if values is None else as_floats(name, values)
+            if array is None or array.ndim < dimensions or len(array) == 1:
+                return [array] * len(self.parts)
+            if len(array) != self.count:
+                raise InputError(
+                    f"the sharing's {name} is for {len(array)} loads, but there are {self.count}"
+                )
+            return np.split(array, edges)
+
+        return list(map(Sharing, cut("reference", sharing.reference, 2), cut("weight", sharing.weight, 1)))
+
+    def linear_form(self) -> LinearForm:
+        forms = [part.linear_form() for part in self.parts]
+        return LinearForm(
+            sparse.csr_array(sparse.hstack([form.total for form in forms])),
+            sparse.csr_array(sparse.block_diag([form.matrix for form in forms])),
+            np.concatenate([form.row_lower for form in forms]),
+            np.concatenate([form.row_upper for form in forms]),
+            np.concatenate([form.lower for form in forms]),
+            np.concatenate([form.upper for form in forms]),
+        )
+
+    def __repr__(self) -> str:
+        return f"Aggregation({self.count} loads, {self.periods} periods)"
+
+
+class JointResponder:
+    """Several responders that follow one signal."""
+
+    def __init__(self, parts: Sequence[Responder]) -> None:
+        self.parts = parts
+        self.weight_sum = sum(part.weight_sum for part in parts)
+
+    def respond(self, signal: FloatArray) -> Response:
+        return reduce(operator.add, [part.respond(signal) for part in self.parts])
+
+    def commit(self, signal: FloatArray) -> bool:
+        return sum(part.commit(signal) for part in self.parts) > 0  # no part may be skipped
+
+    def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
+        return np.concatenate([part.profiles(signal, periods) for part in self.parts])

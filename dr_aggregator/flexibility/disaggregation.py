@@ -1,0 +1,120 @@
+"""Split a total among loads by Newton's method on a signal with one entry for each period.
+
+The split minimises the sharing's penalty plus |total - target|**2 / (2 * softness). Its dual is smooth and
+concave in the signal, and one pass over the loads gives its value, gradient and Hessian. As the softness falls
+the total tends to the target, or to the nearest deliverable profile.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dr_aggregator.errors import RunError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.sets import Responder, Response
+
+_MOST_PASSES = 1500
+_LEAST_SOFTNESS = 1e-13  # of the sum of weights; below it the signal drowns the references in rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A target shared among loads. Every profile is within its load's limits."""
+
+    total: FloatArray  # (D,): the target if it is deliverable, or else the nearest profile that is
+    shortfall: FloatArray  # (D,): target - total
+    signal: FloatArray  # (D,): pass it as `start` to split a similar target sooner
+    passes: int  # over the loads
+    responder: Responder = field(repr=False)
+
+    @cached_property
+    def profiles(self) -> FloatArray:
+        """Each load's profile, (N, D), in the order given. Computed on first use."""
+        return self.responder.profiles(self.signal, len(self.signal))
+
+
+class _Search:
+    def __init__(
+        self, responder: Responder, target: FloatArray, signal: FloatArray, tolerance: float
+    ) -> None:
+        self.responder, self.target, self.signal, self.tolerance = responder, target, signal, tolerance
+        self.passes = 0
+        self.response = self.respond(signal)
+
+    def respond(self, signal: FloatArray) -> Response:
+        self.passes += 1
+        if self.passes > _MOST_PASSES:
+            raise RunError(
+                f"disaggregation did not converge in {_MOST_PASSES} passes over the loads; "
+                "use sharing weights that differ less, or a larger tolerance"
+            )
+        return self.responder.respond(signal)
+
+    def run(self, support: Callable[[FloatArray], FloatArray] | None) -> None:
+        """Move the signal until the total meets the target or has stopped approaching it."""
+        weight = self.responder.weight_sum
+        softness, settled = 1e-2 * weight, None
+        if size := _norm(self.signal):
+            softness = max(min(softness, _norm(self.target - self.response.total) / size), 1e-5 * weight)
+        while (miss := _norm(self.target - self.response.total)) > self.allowed():
+            gradient = self.target - self.response.total - softness * self.signal
+            moved = np.inf if settled is None else _norm(self.response.total - settled)
+            if _norm(gradient) > max(min(0.5 * miss, 0.5 * moved), self.allowed()) and self.step(
+                gradient, softness
+            ):
+                continue
+            if softness <= _LEAST_SOFTNESS * weight:
+                return
+            if moved <= 10 * self.allowed() and (support is None or self.is_nearest(support, miss)):
+                return
+            softness, settled = softness / 10, self.response.total
+
+    def allowed(self) -> float:
+        # A target of zero has no size of its own; rounding in the loads' movements then sets the limit.
+        rounding = 1e-11 * np.sqrt(self.response.penalty * self.responder.weight_sum)
+        return max(self.tolerance * _norm(self.target), rounding)
+
+    def is_nearest(self, support: Callable[[FloatArray], FloatArray], miss: float) -> bool:
+        """Check by a separating plane that no total is nearer to the target by more than is allowed."""
+        direction = self.signal / (_norm(self.signal) or 1.0)
+        return bool(miss - (direction @ self.target - support(direction)[0]) <= self.allowed())
+
+    def step(self, gradient: FloatArray, softness: float) -> bool:
+        """Take a Newton step, shortened until the dual rises; return False if rounding prevents that."""
+        old = self.response
+        direction = np.linalg.solve(old.jacobian + softness * np.eye(len(gradient)), gradient)
+        slope, length = gradient @ direction, 1.0
+        while slope > 0 and length * _norm(direction) > 1e-14 * _norm(self.signal):
+            signal = self.signal + length * direction
+            new = self.respond(signal)
+            end_slope = (self.target - new.total - softness * signal) @ direction
+            rise = new.penalty - old.penalty - self.signal @ (new.total - old.total)
+            rise += length * (end_slope + 0.5 * softness * length * (direction @ direction))
+            if end_slope >= 0 or rise >= 1e-4 * length * slope:
+                self.signal, self.response = signal, new
+                return True
+            tangents_meet = (rise - end_slope * length) / (slope - end_slope)
+            length = float(np.clip(tangents_meet, 0.02 * length, 0.7 * length))
+        return False
+
+
+def _norm(vector: FloatArray) -> float:
+    return float(np.linalg.norm(vector))
+
+
+def split_target(
+    responder: Responder,
+    support: Callable[[FloatArray], FloatArray],
+    target: FloatArray,
+    start: FloatArray,
+    tolerance: float,
+) -> Split:
+    search = _Search(responder, target, start, tolerance)
+    search.run(support)
+    while responder.commit(search.signal):
+        search.response = search.respond(search.signal)
+        search.run(None)  # the narrowed loads no longer have that support
+    total = search.response.total
+    return Split(total, target - total, search.signal, search.passes, responder)

@@ -1,0 +1,1 @@
+"""Compiled loops over storage-like loads. `chain` defines the notation."""
