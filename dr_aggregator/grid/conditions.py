@@ -1,0 +1,122 @@
+"""What changes from period to period, and what the operator fixes once."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray, as_floats
+from dr_aggregator.grid.units import Element
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The state of the grid in each period. `load_scale` sets their number; a scalar holds in all of them.
+
+    load_scale: multiplies the loads that are not controllable.
+    renewable_scale: multiplies the power available from static generators.
+    price: currency/MWh at the external grids, in place of their own costs.
+    import_limit_mw: a soft limit on the sum of the external grids; inf for none.
+    load_mw, sgen_mw: index -> MW (a DataFrame of periods × indices will do), in place of p_mw × scaling.
+    outages: (table, index) -> True in each period in which the element is out.
+    caps_mw: aggregator -> a soft limit on its consumption; inf for none.
+    """
+
+    load_scale: ArrayLike
+    renewable_scale: ArrayLike = 1.0
+    price: ArrayLike | None = None
+    import_limit_mw: ArrayLike = np.inf
+    load_mw: Mapping[int, ArrayLike] = field(default_factory=dict)
+    sgen_mw: Mapping[int, ArrayLike] = field(default_factory=dict)
+    outages: Mapping[Element, ArrayLike] = field(default_factory=dict)
+    caps_mw: Mapping[Any, ArrayLike] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        shape = as_floats("load_scale", self.load_scale).shape
+        if len(shape) != 1 or not shape[0]:
+            raise InputError(f"load_scale has shape {shape}; give a list with one value for each period")
+        for name in ("load_scale", "renewable_scale", "price", "import_limit_mw"):
+            if name != "price" or self.price is not None:
+                object.__setattr__(self, name, _series(name, getattr(self, name), shape[0]))
+        for name in ("load_mw", "sgen_mw", "outages", "caps_mw"):
+            given = getattr(self, name)
+            if not hasattr(given, "items"):
+                raise InputError(f"{name} must map each element to its values, not be {type(given).__name__}")
+            checked = {key: _series(name, values, shape[0], key) for key, values in given.items()}
+            object.__setattr__(self, name, checked)
+
+    @property
+    def periods(self) -> int:
+        return np.size(self.load_scale)
+
+    def window(self, start: int, periods: int) -> "Conditions":
+        """Return the conditions of `periods` periods, from period `start` on."""
+        if not 0 <= start < start + periods <= self.periods:
+            raise InputError(f"periods {start}–{start + periods - 1} are not among the {self.periods} given")
+        span = slice(start, start + periods)
+        cut: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, dict):
+                cut[name] = {key: series[span] for key, series in value.items()}
+            elif value is not None:
+                cut[name] = value[span]
+        return replace(self, **cut)
+
+
+def _series(name: str, values: ArrayLike, periods: int, key: Hashable = None) -> FloatArray:
+    label = name if key is None else f"{name}[{key!r}]"
+    series = as_floats(label, values)
+    if series.shape not in ((), (periods,)):
+        raise InputError(f"{label} has shape {series.shape}; give one value for each of {periods} periods")
+    series = np.full(periods, series)
+    broken = ~(series > -np.inf) if name in ("import_limit_mw", "caps_mw") else ~np.isfinite(series)
+    if broken.any():
+        raise InputError(f"{label} is {series[broken][0]} in period {broken.argmax()}; give a finite number")
+    return series
+
+
+@dataclass(frozen=True)
+class SlackPrices:
+    """The price of breaking each soft limit, in currency/MWh."""
+
+    imbalance: float = 20_000.0  # demand that an island cannot serve, or output that it cannot absorb
+    overload: float = 10_000.0
+    ramp: float = 10_000.0
+    import_limit: float = 10_000.0
+    cap: float = 10_000.0
+    curtailment: float = 1_000.0  # of a static generator that is not controllable
+
+    def __post_init__(self) -> None:
+        for price in fields(self):
+            _require_positive(f"the slack price {price.name}", getattr(self, price.name))
+
+
+@dataclass(frozen=True, eq=False)
+class OpfSettings:
+    """What holds for a whole run.
+
+    ramp_mw_per_h: one limit for every `gen`, or a limit for each (table, index).
+    default_loading_percent: the limit of lines and transformers that have no `max_loading_percent`.
+    time_limit_s: for each OPF solve, past which it raises RunError.
+    """
+
+    step_hours: float = 1.0
+    ramp_mw_per_h: float | Mapping[Element, float] | None = None
+    default_loading_percent: float | None = None
+    slack_prices: SlackPrices = field(default_factory=SlackPrices)
+    time_limit_s: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive("step_hours", self.step_hours)
+        for name in ("default_loading_percent", "time_limit_s"):
+            if getattr(self, name) is not None:
+                _require_positive(name, getattr(self, name))
+
+
+def _require_positive(name: str, value: float) -> None:
+    number = as_floats(name, value)
+    if number.ndim or not 0 < number < np.inf:
+        raise InputError(f"{name} is {value!r}; give a positive, finite number")

@@ -1,0 +1,183 @@
+"""A linear program that is stated in Pyomo blocks and lives in HiGHS.
+
+Each block is compiled once. After that its bounds and costs change by whole arrays, and HiGHS starts from
+its last basis; Pyomo's own persistent interface would update them one coefficient at a time.
+"""
+
+from time import monotonic
+from typing import Any
+
+import highspy
+import numpy as np
+import pyomo.core as pyo
+from numpy.typing import ArrayLike, NDArray
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from dr_aggregator.errors import RunError
+from dr_aggregator.flexibility.arrays import FloatArray
+
+Ids = NDArray[np.int64]  # names of columns or rows, which stay valid when others are removed
+
+_Status = highspy.HighsModelStatus
+
+
+class InfeasibleError(RunError):
+    """The LP has no solution."""
+
+
+class Program:
+    """Minimise cost @ x within bounds on the columns x and on the rows of a matrix times x."""
+
+    def __init__(self) -> None:
+        self.model = pyo.ConcreteModel()
+        self._highs = highspy.Highs()
+        self._highs.setOptionValue("output_flag", False)
+        # The serial simplex method is deterministic and leaves a basis for the next solve.
+        self._highs.setOptionValue("solver", "simplex")
+        self._highs.setOptionValue("primal_feasibility_tolerance", 1e-8)
+        # Exact steepest-edge weights cost more to set up after each change than they save.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        self._columns: Ids = np.empty(0, dtype=np.int64)
+        self._rows: Ids = np.empty(0, dtype=np.int64)
+        self._next_id = 0
+        self._values = self._duals = np.empty(0)
+
+    def new_block(self) -> Any:
+        """Return an empty Pyomo block of the model, to be filled and then compiled."""
+        block = pyo.Block(concrete=True)
+        self.model.add_component(f"block_{self._new_ids(1)[0]}", block)
+        return block
+
+    def compile(self, block: Any, links: Ids | None = None) -> None:
+        """Pass a block to HiGHS, and give each of its variables and constraints a flat array `.ids`.
+
+        With `links`, the block's variable `power` is subtracted from those existing rows, one entry each.
+        """
+        for variable in block.component_objects(pyo.Var):
+            bounds = np.array([entry.bounds for entry in variable.values()], dtype=float).reshape(-1, 2)
+            if links is not None and variable is block.power:
+                variable.ids = self.add_columns(*_open_ended(bounds), -sparse.eye_array(len(links)), links)
+            else:
+                variable.ids = self.add_columns(*_open_ended(bounds))
+            variable.id_at = dict(zip(variable.keys(), variable.ids.tolist(), strict=True))
+        for constraint in block.component_objects(pyo.Constraint):
+            columns, coefficients, starts, limits, constants = [], [], [0], [], []
+            for row in constraint.values():
+                lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+                terms = generate_standard_repn(body, quadratic=False)
+                columns += [v.parent_component().id_at[v.index()] for v in terms.linear_vars]
+                coefficients += terms.linear_coefs
+                starts.append(len(columns))
+                limits.append((lower, upper))
+                constants.append(terms.constant)
+            bounds = np.array(limits, dtype=float).reshape(-1, 2) - np.reshape(constants, (-1, 1))
+            used, positions = np.unique(np.array(columns, dtype=np.int64), return_inverse=True)
+            matrix = sparse.csr_array((coefficients, positions, starts), shape=(len(limits), len(used)))
+            constraint.ids = self.add_rows(*_open_ended(bounds), matrix, used)
+
+    def add_columns(
+        self, lower: FloatArray, upper: FloatArray, matrix: Any = None, rows: Ids | None = None
+    ) -> Ids:
+        """Add columns of no cost, with the entries `matrix`, (rows, new columns), in existing rows."""
+        count = len(lower)
+        entries = sparse.csc_array((0, count) if matrix is None else matrix, dtype=float)
+        at = entries.indices if rows is None else _find(self._rows, rows)[entries.indices]
+        _check(
+            self._highs.addCols(
+                count, np.zeros(count), lower, upper, entries.nnz, entries.indptr[:-1], at, entries.data
+            )
+        )
+        ids = self._new_ids(count)
+        self._columns = np.concatenate([self._columns, ids])
+        return ids
+
+    def add_rows(self, lower: FloatArray, upper: FloatArray, matrix: Any, columns: Ids) -> Ids:
+        """Add the rows lower <= matrix @ x[columns] <= upper."""
+        entries = sparse.csr_array(matrix, dtype=float)
+        at = _find(self._columns, columns)[entries.indices]
+        starts = entries.indptr[:-1]
+        _check(self._highs.addRows(len(lower), lower, upper, entries.nnz, starts, at, entries.data))
+        ids = self._new_ids(len(lower))
+        self._rows = np.concatenate([self._rows, ids])
+        return ids
+
+    def remove(self, columns: ArrayLike = (), rows: ArrayLike = ()) -> None:
+        at = np.sort(_find(self._columns, columns))
+        _check(self._highs.deleteCols(len(at), at))
+        self._columns = np.delete(self._columns, at)
+        at = np.sort(_find(self._rows, rows))
+        _check(self._highs.deleteRows(len(at), at))
+        self._rows = np.delete(self._rows, at)
+
+    def remove_block(self, block: Any) -> None:
+        columns, rows = ([c.ids for c in block.component_objects(kind)] for kind in (pyo.Var, pyo.Constraint))
+        self.remove(np.concatenate([[], *columns]), np.concatenate([[], *rows]))
+        self.model.del_component(block)
+
+    def set_costs(self, columns: Ids, costs: ArrayLike) -> None:
+        _check(self._highs.changeColsCost(columns.size, _find(self._columns, columns), _flat(costs, columns)))
+
+    def set_bounds(self, columns: Ids, lower: ArrayLike, upper: ArrayLike) -> None:
+        at = _find(self._columns, columns)
+        _check(self._highs.changeColsBounds(len(at), at, _flat(lower, columns), _flat(upper, columns)))
+
+    def set_row_bounds(self, rows: Ids, lower: ArrayLike, upper: ArrayLike) -> None:
+        at = _find(self._rows, rows)
+        _check(self._highs.changeRowsBounds(len(at), at, _flat(lower, rows), _flat(upper, rows)))
+
+    def forget_basis(self) -> None:
+        self._highs.clearSolver()
+
+    def solve(self, deadline: float) -> None:
+        """Solve to optimality before time.monotonic() reaches `deadline`, or raise RunError."""
+        self._values = self._duals = np.empty(0)
+        status = self._run(deadline)
+        if status not in (_Status.kOptimal, _Status.kTimeLimit):
+            self.forget_basis()  # an old basis can be too ill-conditioned to go on from
+            status = self._run(deadline)
+        if status == _Status.kTimeLimit:
+            raise RunError("the OPF reached its time limit; raise time_limit_s or shorten the horizon")
+        if status != _Status.kOptimal:
+            error = InfeasibleError if status == _Status.kInfeasible else RunError
+            raise error(f"HiGHS did not solve the OPF: {self._highs.modelStatusToString(status)}")
+        solution = self._highs.getSolution()
+        self._values, self._duals = np.array(solution.col_value), np.array(solution.row_dual)
+
+    def values(self, columns: Ids) -> FloatArray:
+        return self._values[np.searchsorted(self._columns, columns)]
+
+    def duals(self, rows: Ids) -> FloatArray:
+        """Return the rise of the objective for each unit by which the rows' bounds rise."""
+        return self._duals[np.searchsorted(self._rows, rows)]
+
+    def _run(self, deadline: float) -> Any:
+        remaining = deadline - monotonic()
+        if remaining <= 0:
+            return _Status.kTimeLimit
+        # HiGHS counts its limit against the time of all its runs together.
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + remaining)
+        self._highs.run()
+        return self._highs.getModelStatus()
+
+    def _new_ids(self, count: int) -> Ids:
+        self._next_id += count
+        return np.arange(self._next_id - count, self._next_id)
+
+
+def _find(present: Ids, ids: ArrayLike) -> NDArray[np.int32]:
+    return np.searchsorted(present, np.ravel(ids)).astype(np.int32)
+
+
+def _flat(values: ArrayLike, ids: Ids) -> FloatArray:
+    return np.full(ids.shape, values, dtype=float).ravel()
+
+
+def _open_ended(bounds: FloatArray) -> tuple[FloatArray, FloatArray]:
+    lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+    return lower.copy(), upper.copy()
+
+
+def _check(status: Any) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise RunError("HiGHS refused a part of the OPF; look for numbers beyond 1e15 in the net or the bids")

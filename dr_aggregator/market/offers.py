@@ -1,0 +1,137 @@
+"""The ways in which an aggregator's loads enter the OPF: as bids, as mixtures of answers, or one by one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets import LoadSet
+from dr_aggregator.grid.bids import BidBlock, require_nonempty
+from dr_aggregator.grid.opf import Opf, Solution, describe
+from dr_aggregator.grid.program import Ids, InfeasibleError
+
+Key = tuple[Any, Any]  # an aggregator and one of its classes of load
+
+MAX_CENTRAL_LOAD_PERIODS = 1_000_000
+
+
+def by_class(offers: Mapping[Any, Mapping[Any, Any]], opf: Opf) -> dict[Key, Any]:
+    """Flatten aggregator -> class -> bid or loads, checking the names and the number of periods."""
+    flat = {}
+    for name, classes in offers.items():
+        require_known(name, opf)
+        for kind, offer in classes.items():
+            if offer.periods != opf.periods:
+                raise InputError(
+                    f"{describe(name)}: it offers {offer.periods} periods, but the horizon has {opf.periods}; "
+                    "give load_scale one entry for each period"
+                )
+            flat[name, kind] = offer
+    return flat
+
+
+def require_known(name: Any, opf: Opf) -> None:
+    if name not in opf.names:
+        raise InputError(f"{describe(name)} is not among the operator's aggregators, {opf.names}")
+
+
+def _links(opf: Opf, key: Key) -> Ids:
+    return opf.links[:, opf.names.index(key[0])]
+
+
+class Bids:
+    """The bids in an OPF. A block is kept from step to step for as long as its rows stay the same."""
+
+    def __init__(self, opf: Opf) -> None:
+        self.opf = opf
+        self.blocks: dict[Key, BidBlock] = {}
+        self._bids: dict[Key, Polytope] = {}
+
+    def update(self, bids: dict[Key, Polytope]) -> None:
+        self._bids = bids
+        for key, block in list(self.blocks.items()):
+            if key not in bids or not np.array_equal(block.matrix, bids[key].A):
+                self.blocks.pop(key).remove()
+        for key, bid in bids.items():
+            if key not in self.blocks:
+                self.blocks[key] = BidBlock(self.opf.program, _links(self.opf, key), bid.A)
+            self.blocks[key].set_bid(bid, describe(key[0]))
+
+    def solve(self, tolerance: float = 0.0) -> Solution:
+        try:
+            return self.opf.solve(tolerance)
+        except InfeasibleError:
+            # Every limit of the grid is soft, so only a bid can be at fault.
+            for (name, _), bid in self._bids.items():
+                require_nonempty(bid, describe(name))
+            raise
+
+    def profiles(self) -> dict[Key, FloatArray]:
+        """Return each bid's share of the last solution."""
+        return {key: self.opf.program.values(block.power) for key, block in self.blocks.items()}
+
+
+class Mixture:
+    """The weighted means of some deliverable profiles. The set is convex, so they are deliverable too."""
+
+    def __init__(self, opf: Opf, key: Key) -> None:
+        self._program = program = opf.program
+        self._weights: Ids = np.empty(0, dtype=np.int64)
+        self.profiles = np.empty((0, opf.periods))
+        self._total = program.add_rows(np.ones(1), np.ones(1), np.empty((1, 0)), self._weights)
+        self._rows = np.concatenate([_links(opf, key), self._total])
+
+    def add(self, profiles: FloatArray) -> None:
+        known = {profile.tobytes() for profile in self.profiles}
+        unseen = {p.tobytes(): p for p in profiles if p.tobytes() not in known}
+        if count := len(unseen):
+            new = np.array(list(unseen.values()))
+            entries = np.vstack([-new.T, np.ones(count)])
+            ids = self._program.add_columns(np.zeros(count), np.ones(count), entries, self._rows)
+            self._weights = np.concatenate([self._weights, ids])
+            self.profiles = np.vstack([self.profiles, new])
+
+    def profile(self) -> FloatArray:
+        """Return the mean of the last solution, cleared of the solver's tolerance on the weights."""
+        weights = np.maximum(self._program.values(self._weights), 0.0)
+        return weights @ self.profiles / weights.sum()
+
+    def remove(self) -> None:
+        self._program.remove(self._weights, self._total)
+
+
+class Mixtures:
+    """An OPF over one mixture for each class of load."""
+
+    def __init__(self, opf: Opf) -> None:
+        self.opf = opf
+        self.blocks: dict[Key, Mixture] = {}
+
+    def reset(self, keys: list[Key]) -> None:
+        for block in self.blocks.values():
+            block.remove()
+        self.blocks = {key: Mixture(self.opf, key) for key in keys}
+
+
+def solve_with_every_load(opf: Opf, fleets: dict[Key, LoadSet]) -> Solution:
+    """Solve the OPF with variables for each load and period, and take them out of it again."""
+    count = sum(fleet.count for fleet in fleets.values())
+    if count * opf.periods > MAX_CENTRAL_LOAD_PERIODS:
+        raise InputError(
+            f"the central LP takes at most {MAX_CENTRAL_LOAD_PERIODS:,} loads × periods, and this is "
+            f"{count:,} × {opf.periods}; negotiate instead, or use fewer loads"
+        )
+    program, added = opf.program, []
+    try:
+        for key, fleet in fleets.items():
+            form = fleet.linear_form()
+            columns = program.add_columns(form.lower, form.upper, -form.total, _links(opf, key))
+            added.append((columns, program.add_rows(form.row_lower, form.row_upper, form.matrix, columns)))
+        program.forget_basis()  # HiGHS presolves only from a cold start
+        return opf.solve()
+    finally:
+        for columns, rows in added:
+            program.remove(columns, rows)

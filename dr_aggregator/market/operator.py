@@ -1,0 +1,158 @@
+"""The grid operator of a rolling-horizon run."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray, as_profile
+from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets import LoadSet
+from dr_aggregator.grid.ac import AcCheck
+from dr_aggregator.grid.conditions import Conditions, OpfSettings
+from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.network import Network
+from dr_aggregator.grid.opf import Opf, Solution, describe
+from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, Plan
+from dr_aggregator.market.offers import Bids, Mixtures, by_class, require_known, solve_with_every_load
+from dr_aggregator.market.results import OpfResult, Settlement, Tables
+
+Profiles = Mapping[Any, ArrayLike]
+
+
+class Operator:
+    """Dispatches the aggregators at `buses` (name -> bus) over `periods` periods, one step after another.
+
+    Power is in MW and consumption is positive. In each step, call one of `dispatch`, `negotiate` and
+    `dispatch_central` (or none, for uncontrolled loads), and then `settle`, which moves time on a period:
+
+        operator = Operator(net, {"north": 7}, periods=48, settings=OpfSettings(step_hours=0.25))
+        for step in range(96):
+            conditions = whole_run.window(step, 48)
+            fleets = {"north": {"tcl": tcls, "ev": evs}}  # LoadSets, which the operator never sees
+            bids = {"north": {"tcl": tcl_bid, "ev": ev_bid}}
+
+            result = operator.dispatch(conditions, bids)  # on the outer bids alone, or else:
+            talks = operator.negotiate(conditions, bids, max_rounds=20)
+            while talks.queries:
+                talks.receive({name: answer_query(q, fleets[name]) for name, q in talks.queries.items()})
+            result = talks.result()
+
+            ...  # the loads follow result.dispatch["north"][0], at the price result.dispatch_prices["north"][0]
+            settled = operator.settle(conditions, {"north": realised_mw})  # .dc.cost, .dc.slack, .ac.vm_pu
+
+    Any aggregator or class may be missing from a step's bids. `fixed_mw` (name -> (D,)) is what an
+    aggregator draws on top of its bids, and is included in its dispatch. A solver's failure or time-out
+    raises RunError.
+    """
+
+    def __init__(
+        self, net: Any, buses: Mapping[Any, int], periods: int, settings: OpfSettings | None = None
+    ) -> None:
+        if not isinstance(periods, int | np.integer) or periods < 1:
+            raise InputError(f"periods is {periods!r}; give a whole number, at least 1")
+        self._settings, self._buses, self._periods = settings or OpfSettings(), dict(buses), periods
+        self._network = Network(net, self._settings.default_loading_percent)
+        self._bids = Bids(self._new_opf(periods))
+        self._tables = Tables(self._network, buses, self._settings.step_hours)
+        self._settlers: dict[int, Opf] = {}
+        self._settled_mw: FloatArray | None = None  # the units' last output, from which they ramp
+        self._plan = Plan()
+
+    def dispatch(
+        self,
+        conditions: Conditions,
+        bids: Mapping[Any, Mapping[Any, Polytope]],
+        fixed_mw: Profiles | None = None,
+    ) -> OpfResult:
+        """Return the optimum over the bids: aggregator -> class -> Polytope. It may not be deliverable."""
+        self._update([self._bids.opf], conditions, fixed_mw)
+        self._bids.update(by_class(bids, self._bids.opf))
+        return self._adopt(self._bids.solve())
+
+    def dispatch_central(
+        self,
+        conditions: Conditions,
+        fleets: Mapping[Any, Mapping[Any, LoadSet]],
+        fixed_mw: Profiles | None = None,
+    ) -> OpfResult:
+        """Return the optimum of one LP over every load: aggregator -> class -> LoadSet."""
+        self._update([self._bids.opf], conditions, fixed_mw)
+        self._bids.update({})
+        return self._adopt(solve_with_every_load(self._bids.opf, by_class(fleets, self._bids.opf)))
+
+    def negotiate(
+        self,
+        conditions: Conditions,
+        bids: Mapping[Any, Mapping[Any, Polytope]],
+        fixed_mw: Profiles | None = None,
+        *,
+        max_rounds: int = 20,
+        tolerance: float = DEFAULT_TOLERANCE,
+    ) -> Negotiation:
+        """Open a negotiation on the bids, in place of any that is still open.
+
+        It closes after `max_rounds`, or once the gap is at most `tolerance` of the flexibility's value.
+        """
+        fixed = self._update([self._bids.opf, self._mixtures.opf], conditions, fixed_mw)
+        self._bids.update(by_class(bids, self._bids.opf))
+        return Negotiation(self._bids, self._mixtures, fixed, self._plan, self._tables, max_rounds, tolerance)
+
+    def settle(
+        self, conditions: Conditions, realised_mw: Mapping[Any, float], *, ac_check: bool = True
+    ) -> Settlement:
+        """Serve what the aggregators really drew in the first period of `conditions`, and move on a period.
+
+        Later periods matter only under ramp limits: the units then prepare for them, with the aggregators
+        on the step's dispatch or, without one, at their present power.
+        """
+        for name in self._buses:
+            if name not in realised_mw:
+                raise InputError(f"{describe(name)} has no realised power; give one for every aggregator")
+        periods = 1 if self._settings.ramp_mw_per_h is None else min(conditions.periods, self._periods)
+        draws = {name: np.full(periods, mw) for name, mw in realised_mw.items()}
+        for name, planned in zip(self._buses, self._plan.draws(), strict=False):
+            draws[name] = np.append(realised_mw[name], planned[1:periods])
+        if periods not in self._settlers:
+            self._settlers[periods] = self._new_opf(periods)
+        opf = self._settlers[periods]
+        self._update([opf], conditions.window(0, periods), draws)
+        solution = opf.solve()
+        output, horizon = solution.output_mw[0], opf.horizon
+        self._settled_mw = np.where(horizon.running[0], output, np.nan)
+        self._plan.advance()
+        ac = self._ac_check.run(horizon, output, solution.draw_mw[0]) if ac_check else None
+        return Settlement(self._tables.result(solution, 1), ac)
+
+    @cached_property
+    def _mixtures(self) -> Mixtures:
+        return Mixtures(self._new_opf(self._periods))
+
+    @cached_property
+    def _ac_check(self) -> AcCheck:
+        return AcCheck(self._network, list(self._buses.values()))
+
+    def _new_opf(self, periods: int) -> Opf:
+        return Opf(self._network, self._buses, periods, self._settings)
+
+    def _update(self, opfs: list[Opf], conditions: Conditions, fixed_mw: Profiles | None) -> FloatArray:
+        """Give the step's data to each OPF, and return the fixed power as an array, (D, aggregators)."""
+        periods = opfs[0].periods
+        fixed = np.zeros((periods, len(self._buses)))
+        for name, profile in (fixed_mw or {}).items():
+            require_known(name, opfs[0])
+            fixed[:, opfs[0].names.index(name)] = as_profile(
+                f"the power of {describe(name)}", profile, periods
+            )
+        horizon = Horizon(self._network, conditions)
+        guess = None if self._plan.output_mw is None else self._plan.output_mw[:periods]
+        for opf in opfs:
+            opf.update(horizon, fixed, self._settled_mw, guess)
+        return fixed
+
+    def _adopt(self, solution: Solution) -> OpfResult:
+        self._plan.adopt(solution, {})
+        return self._tables.result(solution)

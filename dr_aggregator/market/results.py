@@ -1,0 +1,83 @@
+"""What the operator reports, keyed by the net's own indices. Power is in MW, prices in currency/MWh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.network import Network
+from dr_aggregator.grid.opf import Slack, Solution
+from dr_aggregator.grid.units import Element
+
+
+@dataclass(frozen=True, eq=False)
+class OpfResult:
+    """An optimum over the horizon. Every table has a row for each period."""
+
+    cost: float  # of generation, at the true costs, and of slack
+    slack_cost: float  # the part of `cost` that pays for `slack`
+    dispatch: dict[Any, FloatArray]  # by aggregator; consumption is positive
+    dispatch_prices: dict[Any, FloatArray]  # at each aggregator's bus
+    prices: pd.DataFrame  # by bus; NaN where there is no supply
+    flows: pd.DataFrame  # by line, from `from_bus` to `to_bus`
+    branch_flows: pd.DataFrame  # by (table, index), for every kind of branch
+    loading_percent: pd.DataFrame  # by (table, index), of the branch's rating; 0 where it has none
+    generation: pd.DataFrame  # by (table, index); a controllable load is negative
+    slack: tuple[Slack, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class NegotiationResult(OpfResult):
+    """A dispatch that the loads can deliver. No deliverable dispatch costs less than `lower_bound`."""
+
+    lower_bound: float
+    rounds: int
+
+
+@dataclass(frozen=True, eq=False)
+class Settlement:
+    """One period as it really was: the DC optimum around the realised power, and the AC check of it."""
+
+    dc: OpfResult
+    ac: AcResult | None
+
+
+class Tables:
+    """Turns the OPF's arrays into results."""
+
+    def __init__(self, network: Network, buses: Mapping[Any, int], step_hours: float) -> None:
+        self._step_hours, self._ratings = step_hours, network.branches.rating_mw
+        self._draw_nodes = {name: network.nodes[bus] for name, bus in buses.items()}
+        self._buses, self._lines = (network.net[name].index.rename(name) for name in ("bus", "line"))
+        self._bus_nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
+        self._branches = _by_element(network.branches.elements)
+        self._units = _by_element(tuple(unit.element for unit in network.units))
+
+    def result(self, solution: Solution, periods: int | None = None) -> OpfResult:
+        """Return the result over the first `periods` periods, by default all of them."""
+        prices, flows = solution.node_prices[:periods], solution.flows_mw[:periods]
+        index = pd.RangeIndex(len(prices), name="period")
+        slack = tuple(entry for entry in solution.slack if entry.period < len(index))
+        by_bus = np.where(self._bus_nodes >= 0, prices[:, self._bus_nodes], np.nan)
+        return OpfResult(
+            cost=float(solution.period_costs[:periods].sum()),
+            slack_cost=self._step_hours * sum(entry.mw * entry.price for entry in slack),
+            dispatch=dict(zip(self._draw_nodes, solution.draw_mw[:periods].T.copy(), strict=True)),
+            dispatch_prices={name: prices[:, node].copy() for name, node in self._draw_nodes.items()},
+            prices=pd.DataFrame(by_bus, index, self._buses),
+            flows=pd.DataFrame(
+                flows[:, : len(self._lines)], index, self._lines, copy=True
+            ),  # lines come first
+            branch_flows=pd.DataFrame(flows, index, self._branches),
+            loading_percent=pd.DataFrame(100 * np.abs(flows) / self._ratings, index, self._branches),
+            generation=pd.DataFrame(solution.output_mw[:periods], index, self._units, copy=True),
+            slack=slack,
+        )
+
+
+def _by_element(elements: tuple[Element, ...]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(elements, names=["table", "index"])
