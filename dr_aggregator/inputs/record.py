@@ -1,0 +1,53 @@
+"""How a file was understood, and what had to be done to its rows."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """`facts` are in the order to show them. `repairs` has line (of the file, from 1), cause and action."""
+
+    path: str
+    facts: dict[str, str]
+    repairs: pd.DataFrame
+
+    def attach(self, result: Any) -> None:
+        """Put the repairs in a pandas object's `attrs`, and warn once if there are any."""
+        result.attrs["repairs"] = self.repairs.to_dict("records")  # pandas compares attrs with ==
+        self.warn("see .attrs['repairs']")
+
+    def warn(self, advice: str) -> None:
+        """Warn once, with the count of each kind of repair, on behalf of a public reader."""
+        if len(self.repairs):
+            kinds = self.repairs.groupby(["cause", "action"], sort=False).line.agg(["size", "min"]).head(5)
+            summary = "; ".join(
+                f"{cause}, {action} ({size}×, first on line {line})"
+                for (cause, action), size, line in kinds.itertuples()
+            )
+            warnings.warn(f"{self.path}: {summary}; {advice}", stacklevel=4)
+
+
+class Repairs:
+    """Collects repairs, many rows at a time."""
+
+    def __init__(self) -> None:
+        self._parts: list[pd.DataFrame] = []
+
+    def add(self, lines: ArrayLike, cause: str, action: str = "skipped") -> None:
+        numbers = np.asarray(lines, dtype=np.int64)
+        if numbers.size:
+            self._parts.append(pd.DataFrame({"line": numbers, "cause": cause, "action": action}))
+
+    def frame(self) -> pd.DataFrame:
+        """Return line, cause and action, in the order of the file."""
+        if not self._parts:
+            return pd.DataFrame({"line": [], "cause": [], "action": []}, dtype=object).astype(
+                {"line": "int64"}
+            )
+        return pd.concat(self._parts).sort_values("line", kind="stable", ignore_index=True)
