@@ -1,8 +1,8 @@
 """Compiled active-set methods for one general polytope, whose rows have length 1.
 
-The q active rows are kept factorised: row `active[k]` equals sum(R[k, j] * Q[j] for j <= k), with Q orthogonal,
-so Q[q:] spans the directions that keep them active. Only independent rows become active, which takes care of
-degenerate vertices and of equalities written as two rows.
+The q active rows are kept factorised: row `active[k]` equals sum(R[k, j] * Q[j] for j <= k), with Q
+orthogonal, so Q[q:] spans the directions that keep them active. Only independent rows become active, which
+takes care of degenerate vertices and of equalities written as two rows.
 """
 
 from typing import NamedTuple
@@ -59,6 +59,13 @@ def _largest(x: FloatArray) -> float:
     for value in x:
         most = max(most, abs(value))
     return most
+
+
+@kernel
+def _reset(Q: FloatArray) -> None:
+    Q[:] = 0.0
+    for t in range(len(Q)):
+        Q[t, t] = 1.0
 
 
 @kernel
@@ -137,9 +144,7 @@ def _project(
     """Goldfarb and Idnani's dual method, started from the rows active[:q]. Return the new q."""
     periods = len(y)
     d, shift, force = np.empty(periods), np.empty(periods), np.empty(periods)
-    Q[:] = 0.0
-    for t in range(periods):
-        Q[t, t] = 1.0
+    _reset(Q)
     guessed, q = q, 0
     for k in range(guessed):
         if _resolve(s, active[k], Q, q, d) > _DEPENDENT:
@@ -254,3 +259,90 @@ def project(
                 for k in range(_hold_equalities(s, load, x, Q, R, q), periods):
                     for t in range(periods):
                         _add(jacobians[slot, t], weights[load] * Q[k, t], Q[k])
+
+
+@kernel
+def _climb(
+    s: Stack,
+    load: int,
+    c: FloatArray,
+    x: FloatArray,
+    Q: FloatArray,
+    R: FloatArray,
+    active: Indices,
+    q: int,
+    room: FloatArray,
+) -> int:
+    """Move x, which has `room` left in each row, along edges to a greatest c @ x. Return the new q."""
+    periods, first = len(x), s.first[load]
+    d, force, edge, rates = np.empty(periods), np.empty(periods), np.empty(periods), np.empty(len(room))
+    flat, moved = 1e-12 * np.sqrt(_dot(c, c)), False
+    for _ in range(100 + 4 * len(room)):
+        for k in range(periods):
+            d[k] = _dot(Q[k], c)
+        slope = np.sqrt(_dot(d[q:], d[q:]))
+        slack = 1e-13 * (s.sizes[load] + _largest(x))
+        if slope <= flat:
+            _mixture(R, q, d, force)
+            leaving, least = -1, -10 * flat
+            for k in range(q):
+                if force[k] < least:
+                    leaving, least = k, force[k]
+            if leaving >= 0:
+                _release(Q, R, q, leaving, active, force)
+                q -= 1
+                continue
+            if moved:  # no multiplier is negative, which proves x optimal if it is feasible
+                _settle(s, Q, R, q, active, x, d)
+                for row in range(len(room)):
+                    room[row] = s.limits[first + row] - _times(s, first + row, x)
+                    if room[row] < -100 * slack:
+                        return STALLED
+            return q
+        edge[:] = 0.0
+        for k in range(q, periods):
+            _add(edge, d[k] / slope, Q[k])
+        # Harris's ratio test: of the rows that block at nearly the same step, take the steepest.
+        reach = np.inf
+        for row in range(len(room)):
+            rates[row] = _times(s, first + row, edge)
+            if rates[row] > _DEPENDENT:
+                reach = min(reach, (max(room[row], 0.0) + slack) / rates[row])
+        blocking, steepest = -1, _DEPENDENT
+        for row in range(len(room)):
+            if rates[row] > steepest and room[row] <= reach * rates[row]:
+                blocking, steepest = row, rates[row]
+        if blocking < 0:
+            break
+        step = max(room[blocking], 0.0) / steepest
+        _add(x, step, edge)
+        _add(room, -step, rates)
+        _resolve(s, first + blocking, Q, q, d)
+        _activate(Q, R, q, d)
+        active[q], q, moved = first + blocking, q + 1, True
+    return STALLED
+
+
+@kernel
+def maximise(
+    jobs: Jobs, s: Stack, inside: FloatArray, directions: FloatArray, values: FloatArray, last: FloatArray
+) -> None:
+    """Write each load's support, (N, K), or NaN where it could not be proved, and its last vertex, (N, D).
+
+    The walk starts at the load's point in `inside`, and each direction starts where the one before ended.
+    """
+    periods = inside.shape[1]
+    Q, R, active = np.empty((periods, periods)), np.empty((periods, periods)), np.empty(periods, np.int64)
+    for job in range(len(jobs)):
+        for load in range(jobs[job, 1], jobs[job, 2]):
+            x, q, first = last[load], STALLED, s.first[load]
+            room = np.empty(s.first[load + 1] - first)
+            for k in range(len(directions)):
+                if q < 0 or k % 256 == 0:  # fresh factors now and then keep rounding from piling up
+                    _reset(Q)
+                    x[:], q = 0.0, 0
+                    _add(x, 1.0, inside[load])
+                    for row in range(len(room)):
+                        room[row] = s.limits[first + row] - _times(s, first + row, x)
+                q = _climb(s, load, directions[k], x, Q, R, active, q, room)
+                values[load, k] = _dot(directions[k], x) if q >= 0 else np.nan

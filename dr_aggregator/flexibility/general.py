@@ -38,7 +38,7 @@ class PolytopeLoads:
                     )
                 _check_ends(polytope)
         self._stack = _stacked(self.polytopes)
-        self._projector().nearest(np.zeros((self.count, self.periods)))
+        self._inside, _ = self._projector().nearest(np.zeros((self.count, self.periods)))
 
     @contextmanager
     def _naming(self, position: int) -> Iterator[None]:
@@ -57,22 +57,33 @@ class PolytopeLoads:
 
     def support(self, directions: ArrayLike) -> FloatArray:
         """Return the greatest direction @ total for each direction: (K, D) -> (K,). Exact."""
-        return self._supports(as_profiles("directions", directions, self.periods)).sum(axis=0)
+        return self.each_support(as_profiles("directions", directions, self.periods)).sum(axis=0)
 
-    def _supports(self, directions: FloatArray) -> FloatArray:
-        values = np.empty((self.count, len(directions)))
-        for position, polytope in enumerate(self.polytopes):
+    def _walk(self, directions: FloatArray) -> tuple[FloatArray, FloatArray]:
+        values, last = np.empty((self.count, len(directions))), np.empty((self.count, self.periods))
+        over_loads(
+            active_set.maximise, self.count, self._stack, self._inside, directions.copy(), values, last
+        )
+        return values, last
+
+    def each_support(self, directions: FloatArray) -> FloatArray:
+        """Return each load's support, (N, K). HiGHS answers whatever the compiled walk could not prove."""
+        values, _ = self._walk(directions)
+        for position in np.flatnonzero((unproved := np.isnan(values)).any(axis=1)).tolist():
             with self._naming(position):
-                values[position] = polytope.support(directions)
+                rest = unproved[position]
+                values[position, rest] = self.polytopes[position].support(directions[rest])
         return values
 
     def cheapest(self, prices: ArrayLike) -> FloatArray:
         """Return a total profile, (D,), that costs least at these prices. Exact."""
-        direction, total = -as_profile("prices", prices, self.periods), np.zeros(self.periods)
-        for position, polytope in enumerate(self.polytopes):
+        direction = -as_profile("prices", prices, self.periods)
+        values, vertices = self._walk(direction[None])
+        for position in np.flatnonzero(np.isnan(values)).tolist():
             with self._naming(position):
-                total += WarmLP(polytope.A, polytope.b).vertex(direction)
-        return total
+                polytope = self.polytopes[position]
+                vertices[position] = WarmLP(polytope.A, polytope.b).vertex(direction)
+        return vertices.sum(axis=0)
 
     def row_hints(self) -> RowHints:
         shared = unique_rows(self.polytopes[0].A)
@@ -82,13 +93,13 @@ class PolytopeLoads:
         return RowHints(shared_rows=shared)
 
     def row_support(self, rows: BidRows) -> FloatArray:
-        values = self._supports(rows.matrix())
+        values = self.each_support(rows.matrix())
         self._box = values[:, : 2 * self.periods]  # every bid begins with I and -I
         return values.sum(axis=0)
 
     @cached_property
     def _box(self) -> FloatArray:
-        return self._supports(BidRows(self.periods, ()).matrix())
+        return self.each_support(BidRows(self.periods, ()).matrix())
 
     def middles(self) -> FloatArray:
         """Return each load's profile, (N, D), that is nearest to the middle of its range in each period."""
@@ -137,8 +148,8 @@ def _check_ends(polytope: Polytope) -> None:
             and np.isinf(ends := polytope.support(sign * np.eye(polytope.periods)[unknown])).any()
         ):
             raise InputError(
-                f"the polytope is unbounded: power in period {unknown[np.isinf(ends)][0]} has no {side} limit; "
-                "add a row for it"
+                f"the polytope is unbounded: power in period {unknown[np.isinf(ends)][0]} has no {side} "
+                "limit; add a row for it"
             )
 
 
