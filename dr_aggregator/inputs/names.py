@@ -1,0 +1,73 @@
+"""What the name of a column says: its words and its unit."""
+
+import re
+from dataclasses import dataclass
+
+from dr_aggregator.errors import InputError
+
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+_MEGAS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+_HUNDREDTH = r"cts?|c|cents?|¢|p|pence|øre|öre|ore|rp|rappen|eurocents?"
+_CURRENCY = r"[€$£¥]|eur|euros?|usd|gbp|chf|nok|sek|dkk|pln|czk|huf|aud|cad|nzd|jpy|cny|inr|kr"
+_PRICE_WORDS = r"price|prices|preis|\w+preis|prix|precio|prijs|pris|tariff|cost|lb?mp"
+_DEGREES = {"°C": "c|degc|celsius", "°F": "f|degf|fahrenheit", "K": "k|kelvin"}
+
+
+def words(name: str) -> str:
+    """Return a name as lower-case words: "kWhDelivered" and "KWH_delivered" give "kwh delivered"."""
+    name = re.sub(r"(?:(?i:[kmg]whr?)|Wh|[kMG]W)(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
+    name = _CAMEL.sub(" ", name.replace("℃", " c").replace("℉", " f").replace("º", " ")).lower()
+    return " ".join(re.findall(r"[^\W_]+|[€$£¥¢]", name))
+
+
+def says(name: str, pattern: str) -> bool:
+    """Return whether a name has one of these whole words, given as a regular expression."""
+    return re.search(rf"(?<!\S)(?:{pattern})(?!\S)", words(name)) is not None
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`factor` turns a "price" into currency per MWh, an "energy" into MWh and a "power" into MW."""
+
+    label: str
+    kind: str
+    factor: float
+
+
+def unit_in(name: str) -> Unit | None:
+    """Return the unit of price, energy or power that a name states."""
+    found = re.search(r"(?<!\S)([kmg]?)w(hr?| h)?(?!\S)", text := words(name))
+    if not found:
+        return None
+    megas, before = _MEGAS[found[1]], text[: found.start()].removesuffix("per ")
+    label = f"{found[1].replace('m', 'M').replace('g', 'G')}W"
+    if not found[2]:
+        return Unit(label, "power", megas)
+    if re.search(rf"(?<!\S)(?:{_HUNDREDTH})(?: (?:{_CURRENCY}))? $", before):
+        return Unit(f"cents/{label}h", "price", 0.01 / megas)
+    if money := re.search(rf"(?<!\S)({_CURRENCY}) $", before):
+        return Unit(f"{money[1].upper()}/{label}h", "price", 1 / megas)
+    if says(name, f"{_PRICE_WORDS}|per [kmg]?wh") or re.search(r"(?i)/\s*[kmg]?wh", name):
+        return Unit(f"per {label}h", "price", 1 / megas)
+    if re.search(r"(?i)wh\s*/\s*h\b", name):
+        return Unit(label, "power", megas)
+    return Unit(f"{label}h", "energy", megas)
+
+
+def given_unit(path: str, option: str, text: str, *kinds: str) -> Unit:
+    """Return the unit that an option names, which must be of one of these kinds."""
+    unit = unit_in(str(text))
+    if unit is None or unit.kind not in kinds:
+        examples = {"price": "'EUR/MWh', 'ct/kWh'", "energy": "'Wh', 'kWh'", "power": "'kW', 'MW'"}
+        raise InputError(
+            f"{path}: {option}={text!r} is unknown; use one like {', '.join(examples[k] for k in kinds)}"
+        )
+    return unit
+
+
+def degrees_in(name: str) -> str | None:
+    """Return "°C", "°F" or "K" if a name states one."""
+    for label, pattern in _DEGREES.items():
+        if says(name, rf"(?:temp|tmp|temperature)?(?:{pattern})"):
+            return label
+    return None
