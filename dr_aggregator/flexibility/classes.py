@@ -164,7 +164,7 @@ def storage_polytope(
 
 
 def _floor_rows(load: _Storage, lo: FloatArray, hi: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return rows @ p >= floor: the chord for earlier periods, and each possible gain for the period itself."""
+    """Return rows @ p >= floor: the chord for earlier periods, and each possible gain for the last."""
     both = (lo < 0) & (hi > 0)
     own = np.where(hi > 0, load.gain_in, load.gain_out)
     slope = np.divide(load.stored(hi) - load.stored(lo), hi - lo, out=own.copy(), where=both)

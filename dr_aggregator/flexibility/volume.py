@@ -1,9 +1,9 @@
 """The volume of a polytope by Monte Carlo, with a confidence interval."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
@@ -12,8 +12,9 @@ from dr_aggregator.flexibility.general import PolytopeLoads
 from dr_aggregator.flexibility.polytope import Polytope
 
 _BATCH = 4096
-_PILOT = 1000
-_LEAST_EFFECTIVE = 30  # with fewer effective samples a normal interval means little
+_LEAST_RUNS = 40
+_MOST_SCATTER = 0.5  # of the runs' logarithms; beyond it their mean has a heavy tail
+_LEAST_EFFECTIVE = 15  # with fewer effective samples a normal interval means little
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def estimate_volume(
 ) -> VolumeEstimate:
     """Estimate the volume of a non-empty, bounded polytope. Four times the `samples` halve the margin.
 
-    Profiles are drawn period by period if a trial shows that this fits the set, as it does for bids and
+    Profiles are drawn period by period if independent runs of that agree, as it does for bids and
     storage-like loads. Any other set is compared with a normal distribution fitted to it, which is slower.
     """
     if not (isinstance(samples, int | np.integer) and samples >= 1000):
@@ -50,61 +51,71 @@ def estimate_volume(
     if not 0 < confidence < 1:
         raise InputError(f"confidence is {confidence}; give a number between 0 and 1, such as 0.95")
     loads, rng = PolytopeLoads([polytope]), np.random.default_rng(seed)
-    quantile = NormalDist().inv_cdf(0.5 + confidence / 2)
-    if _effective(_draw_along_periods(polytope, _PILOT, rng)) >= 0.05 * _PILOT:
-        log_weights = np.concatenate([_draw_along_periods(polytope, size, rng) for size in _batches(samples)])
-        log_value, variance = _log_mean(log_weights)
-        return VolumeEstimate(log_value, quantile * variance**0.5, "sequential")
+    runs = _runs_along_periods(polytope, samples, rng)
+    if _MOST_SCATTER < runs.std() <= 2 * _MOST_SCATTER:  # as over a long horizon; larger runs will agree
+        runs = _runs_along_periods(polytope, 8 * samples, rng)
+    if runs.std() <= _MOST_SCATTER:
+        log_value, variance = _log_mean(runs)
+        quantile = stdtrit(len(runs) - 1, 0.5 + confidence / 2)
+        return VolumeEstimate(log_value, float(quantile * variance**0.5), "sequential")
     frame = frame_of(loads)
     if len(frame.flat):
         return VolumeEstimate(-np.inf, 0.0, "flat")
     log_value, variance = _bridge(*frame.rows(polytope), samples, rng)
-    return VolumeEstimate(
-        log_value + float(np.linalg.slogdet(frame.edges)[1]), quantile * variance**0.5, "bridge"
-    )
+    log_value += float(np.linalg.slogdet(frame.edges)[1])
+    return VolumeEstimate(log_value, float(ndtri(0.5 + confidence / 2) * variance**0.5), "bridge")
 
 
-def _batches(samples: int) -> list[int]:
-    return [min(_BATCH, samples - done) for done in range(0, samples, _BATCH)]
-
-
-def _effective(log_weights: FloatArray) -> float:
-    """Return how many equal weights these are worth, or 0 if they say nothing."""
-    if not np.isfinite(log_weights.max()):
-        return 0.0
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights @ weights))
+def _batches(total: int, most: int) -> list[int]:
+    return [min(most, total - done) for done in range(0, total, most)]
 
 
 def _log_mean(log_weights: FloatArray) -> tuple[float, float]:
     """Return the logarithm of the mean weight, and its variance."""
-    if _effective(log_weights) < _LEAST_EFFECTIVE:
+    top = log_weights.max()
+    weights = np.exp(log_weights - top) if np.isfinite(top) else np.zeros(1)
+    if weights.sum() ** 2 <= _LEAST_EFFECTIVE * (weights @ weights):
         raise RunError("too few samples fell inside the polytope for a confidence interval; raise `samples`")
-    weights = np.exp(log_weights - log_weights.max())
     mean = weights.mean()
-    return float(log_weights.max() + np.log(mean)), float(weights.var(ddof=1) / (len(weights) * mean**2))
+    return float(top + np.log(mean)), float(weights.var(ddof=1) / (len(weights) * mean**2))
 
 
-def _draw_along_periods(polytope: Polytope, samples: int, rng: np.random.Generator) -> FloatArray:
-    """Draw each period uniformly from the interval left by the rows that end there.
-
-    The product of the intervals' lengths, whose logarithm is returned, is an unbiased estimate of the volume.
-    """
+def _runs_along_periods(polytope: Polytope, samples: int, rng: np.random.Generator) -> FloatArray:
+    """Return the logarithms of independent, unbiased estimates of the volume, NaN where that failed."""
     binding = np.isfinite(polytope.b) & polytope.A.any(axis=1)
-    A, b, periods = polytope.A[binding], polytope.b[binding], polytope.periods
+    size = min(samples // _LEAST_RUNS, _BATCH)
+    groups = _batches(samples // size, 4 * _BATCH // size)
+    return np.concatenate(
+        [_filter(polytope.A[binding], polytope.b[binding], runs, size, rng) for runs in groups]
+    )
+
+
+def _filter(A: FloatArray, b: FloatArray, runs: int, size: int, rng: np.random.Generator) -> FloatArray:
+    """Extend `size` profiles in each run by one period at a time, as a particle filter does.
+
+    The rows that end in a period leave each profile an interval. The mean length is the factor by which the
+    volume grows, and profiles carry on in proportion to their length, which keeps them uniform.
+    """
+    periods = A.shape[1]
     ends = periods - 1 - (A[:, ::-1] != 0).argmax(axis=1)
-    x, log_weights = np.empty((periods, samples)), np.zeros(samples)
+    x, log_volumes = np.empty((runs * size, periods)), np.zeros(runs)
     for t in range(periods):
         rows, limits = A[ends == t], b[ends == t]
         upper = rows[:, t] > 0
         if upper.all() or not upper.any():
-            return np.full(samples, np.inf)
-        bounds = (limits[:, None] - rows[:, :t] @ x[:t]) / rows[:, t, None]
+            return np.full(runs, np.nan)
+        bounds = (limits[:, None] - rows[:, :t] @ x[:, :t].T) / rows[:, t, None]
         low, high = bounds[~upper].max(axis=0), bounds[upper].min(axis=0)
-        alive = high - low > 1e-11 * (np.abs(low) + np.abs(high))
-        log_weights += np.log(high - low, out=np.full(samples, -np.inf), where=alive)
-        x[t] = np.where(log_weights > -np.inf, low + (high - low) * rng.random(samples), 0.0)
-    return log_weights
+        lengths = np.where(high - low > 1e-11 * (np.abs(low) + np.abs(high)), high - low, 0.0)
+        reach = lengths.reshape(runs, size).cumsum(axis=1)
+        if not reach[:, -1].all():
+            return np.full(runs, np.nan)
+        log_volumes += np.log(reach[:, -1] / size)
+        passed = np.minimum(np.floor(size * (reach / reach[:, -1:]) + rng.random((runs, 1))), size)
+        chosen = np.repeat(np.arange(len(x)), np.diff(passed, prepend=0).astype(np.intp).ravel())
+        x[:, :t] = x[chosen, :t]
+        x[:, t] = low[chosen] + lengths[chosen] * rng.random(len(x))
+    return log_volumes
 
 
 def _walk(A: FloatArray, b: FloatArray, x: FloatArray, sweeps: int, rng: np.random.Generator) -> None:
@@ -144,7 +155,7 @@ def _bridge(A: FloatArray, b: FloatArray, samples: int, rng: np.random.Generator
         _walk(A, b, x, 1, rng)
         visits.append(-0.5 * (x**2).sum(axis=0))
     hits = []
-    for size in _batches(10 * samples):  # these cost far less than a sweep
+    for size in _batches(10 * samples, _BATCH):  # these cost far less than a sweep
         z = rng.standard_normal((periods, size))
         hits.append(np.where((A @ z <= b[:, None]).all(axis=0), -0.5 * (z**2).sum(axis=0), np.inf))
     walked, drawn = np.array(visits), np.concatenate(hits)  # log q, less its constant
