@@ -148,13 +148,13 @@ def storage_polytope(
     load = _storage((p_min, p_max, e_min, e_max), retention, e_start, step_hours, efficiencies)
     lo, hi = load.p_min, load.p_max
     identity = np.eye(len(lo))
+    profile = None if around is None else _followed(load, as_profile("around", around, len(lo)))
     if load.gain_in == load.gain_out:
         return _rows(_between(identity, lo, hi), _between(load.keep, load.least, load.most))
     if not np.isfinite([lo, hi]).all():
         raise InputError("a load with losses needs a finite p_min and p_max")
     discharging = hi <= 0
-    if around is not None:
-        profile = as_profile("around", around, len(lo))
+    if profile is not None:
         lo, hi = _narrowed(load, profile)
         discharging |= profile < 0
     # What is stored is concave in the power: either gain bounds it from above, and the chord from below.
@@ -174,16 +174,21 @@ def _floor_rows(load: _Storage, lo: FloatArray, hi: FloatArray) -> tuple[FloatAr
     return np.vstack(rows), np.concatenate([floor, floor[both]])
 
 
+def _followed(load: _Storage, profile: FloatArray) -> FloatArray:
+    """Return the profile, having checked that the load can follow it."""
+    limits = np.abs([load.p_min, load.p_max, profile])
+    room = 1e-9 * limits.max(where=np.isfinite(limits), initial=0.0)
+    energy, energy_room = load.keep @ load.stored(profile), room * load.keep.sum(axis=1)
+    outside = (profile < load.p_min - room) | (profile > load.p_max + room)
+    outside |= (energy < load.least - energy_room) | (energy > load.most + energy_room)
+    if outside.any():
+        raise InputError(f"`around` breaks a limit in period {outside.argmax()}; give a feasible profile")
+    return profile
+
+
 def _narrowed(load: _Storage, profile: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the widest power limits, scaled by one factor, whose chords leave the profile feasible."""
-    lo, hi = load.p_min, load.p_max
-    size = np.abs([lo, hi]).max()
-    energy, room = load.keep @ load.stored(profile), 1e-9 * size * load.keep.sum(axis=1)
-    outside = (profile < lo - 1e-9 * size) | (profile > hi + 1e-9 * size)
-    if (outside := outside | (energy < load.least - room) | (energy > load.most + room)).any():
-        raise InputError(
-            f"`around` breaks a limit in period {outside.argmax()}; give a profile within all limits"
-        )
+    lo, hi, energy = load.p_min, load.p_max, load.keep @ load.stored(profile)
 
     def limits(share: float) -> tuple[FloatArray, FloatArray]:
         return np.where((profile >= 0) & (lo < 0), share * lo, lo), np.where(
