@@ -45,19 +45,18 @@ class BidBlock:
             kept = retention * block.state[f, j - 1] if j > first else 0.0
             block.dynamics.add(block.state[f, j] - kept - block.power[j] == 0)
         program.compile(block, links)
-        self.power: Ids = block.power.ids
-        self._columns = np.concatenate([self.power, block.state.ids])
+        power = block.power.ids
+        self._columns = np.concatenate([power, block.state.ids])
 
         position = last.copy()
         for f, members in enumerate(families.values()):
             position[members] += periods + stretches.index((f, keys[f][1])) - keys[f][1]
         self._positions = position[self._bounding]
         free = np.full(len(self._general), np.inf)
-        self._rows = program.add_rows(-free, free, matrix[general] / self._sizes[:, None], self.power)
-        self._cuts: list[Ids] = []
+        self._rows = program.add_rows(-free, free, matrix[general] / self._sizes[:, None], power)
 
     def set_bid(self, bid: Polytope, owner: str) -> None:
-        """Take the right-hand side of a bid with the same rows, and forget the cuts on the last one."""
+        """Take the right-hand side of a bid with the same rows."""
         lower, upper = np.full(len(self._columns), -np.inf), np.full(len(self._columns), np.inf)
         limits, rising = bid.b[self._bounding] / self._factors, self._factors > 0
         np.minimum.at(upper, self._positions[rising], limits[rising])
@@ -69,24 +68,10 @@ class BidBlock:
         # Rounding can cross the two bounds of a quantity that has no freedom.
         self._program.set_bounds(self._columns, np.minimum(lower, upper), upper)
         self._program.set_row_bounds(self._rows, -np.inf, bid.b[self._general] / self._sizes)
-        self._drop_cuts()
-
-    def add_cuts(self, directions: FloatArray, supports: FloatArray) -> None:
-        """Narrow the bid by the rows directions @ power <= supports."""
-        sizes = np.abs(directions).max(axis=1)
-        kept = sizes > 0
-        scaled, limits = directions[kept] / sizes[kept, None], supports[kept] / sizes[kept]
-        self._cuts.append(self._program.add_rows(np.full(len(limits), -np.inf), limits, scaled, self.power))
 
     def remove(self) -> None:
-        self._drop_cuts()
         self._program.remove(rows=self._rows)
         self._program.remove_block(self._block)
-
-    def _drop_cuts(self) -> None:
-        if self._cuts:
-            self._program.remove(rows=np.concatenate(self._cuts))
-            self._cuts = []
 
 
 def require_nonempty(bid: Polytope, owner: str) -> None:

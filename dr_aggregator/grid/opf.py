@@ -94,7 +94,7 @@ class Opf:
         self, network: Network, buses: Mapping[Any, int], periods: int, settings: OpfSettings
     ) -> None:
         self.network, self.periods, self.names = network, periods, list(buses)
-        self._settings = settings
+        self._settings, self.step_hours = settings, settings.step_hours
         self._unit_nodes = np.array([unit.node for unit in network.units], dtype=int)
         self._draw_nodes = np.array([network.node_of(b, describe(n)) for n, b in buses.items()], dtype=int)
         self._ramps = ramp_limits(network, settings)
@@ -156,10 +156,14 @@ class Opf:
         for a, name in enumerate(self.names):
             self._set_event("cap", describe(name), self.block.draw, [a], conditions.caps_mw.get(name, np.inf))
 
+    def centre_costs(self, output_mw: FloatArray) -> None:
+        """Resolve the quadratic costs most finely around these outputs, (D, units)."""
+        self._costs.refine(output_mw)
+
     def solve(self, tolerance: float = 0.0) -> Solution:
         """Return the optimum. Quadratic costs are refined until cost − bound <= tolerance, or fully."""
         deadline = monotonic() + (self._settings.time_limit_s or np.inf)
-        hours, refinements = self._settings.step_hours, 0
+        hours, refinements = self.step_hours, 0
         while True:
             self.program.solve(deadline)
             output, draw = self.program.values(self._output), self.program.values(self._draw)

@@ -1,92 +1,175 @@
-"""The operator's side of the negotiation."""
+"""The operator's side of the negotiation: column generation with damped prices.
+
+The OPF over the outer bids gives the first prices and the first lower bound. In each round the aggregators
+answer the prices, and some random variations of them, with their cheapest profiles. The OPF over mixtures of
+the answers gives a deliverable dispatch and the next prices. The answer to an OPF's own prices gives a
+Lagrangian lower bound.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
 from dr_aggregator.grid.opf import Solution, describe
-from dr_aggregator.market.offers import Bids, Key, Mixtures
+from dr_aggregator.market.mixtures import Mixtures
+from dr_aggregator.market.offers import Bids, Key
 from dr_aggregator.market.results import NegotiationResult, Tables
 from dr_aggregator.market.rounds import Answer, Query
 
 DEFAULT_TOLERANCE = 1e-3
 
-
-@dataclass(eq=False)
-class Plan:
-    """What the last dispatch leaves for the next. Arrays have a row for each period."""
-
-    output_mw: FloatArray | None = None
-    prices: FloatArray | None = None  # (D, aggregators)
-    profiles: dict[Key, FloatArray] = field(default_factory=dict)
-    draw_mw: FloatArray | None = None  # (D, aggregators); only until the step is settled
-
-    def adopt(self, solution: Solution, profiles: dict[Key, FloatArray]) -> None:
-        self.output_mw, self.prices = solution.output_mw, solution.draw_prices
-        self.profiles, self.draw_mw = profiles, solution.draw_mw
-
-    def draws(self) -> list[FloatArray]:
-        return [] if self.draw_mw is None else list(self.draw_mw.T)
-
-    def advance(self) -> None:
-        """Drop the first period and repeat the last."""
-        if self.output_mw is not None and self.prices is not None:
-            self.output_mw, self.prices = _shifted(self.output_mw), _shifted(self.prices)
-        self.profiles = {key: _shifted(profile) for key, profile in self.profiles.items()}
-        self.draw_mw = None
+_RADIUS = 0.1  # how far prices move in the first round, as a share of their level
+_SHRINK, _LEAST_SHRINK = 0.9, 0.05
+_VARIATION = 0.15  # of the radius
 
 
-def _shifted(values: FloatArray) -> FloatArray:
-    return np.concatenate([values[1:], values[-1:]])
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What one step's negotiation teaches the next. Its answers are of no use: the loads have moved on."""
+
+    prices: FloatArray  # (D, aggregators), on the next step's periods
+    accuracy: float  # in currency: how well the quadratic costs have to be resolved
 
 
 class Negotiation:
-    """One step's negotiation. Send `queries` and pass the answers to `receive` until there are no more."""
+    """One step's negotiation. Send `queries`, and `receive` the answers, until there are no more queries."""
 
     def __init__(
         self,
         bids: Bids,
         mixtures: Mixtures,
-        fixed_mw: FloatArray,
-        plan: Plan,
         tables: Tables,
+        fixed_mw: FloatArray,
+        warm: WarmStart | None,
         max_rounds: int,
         tolerance: float,
     ) -> None:
-        self._bids, self._mixtures, self._fixed, self._plan, self._tables = (
-            bids,
-            mixtures,
-            fixed_mw,
-            plan,
-            tables,
-        )
+        if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
+            raise InputError(f"max_rounds is {max_rounds!r}; give a whole number, at least 1")
+        if not tolerance >= 0:
+            raise InputError(
+                f"tolerance is {tolerance!r}; give a share of the flexibility's value, 0 or more"
+            )
+        self._mixtures, self._tables, self._fixed = mixtures, tables, fixed_mw
         self._max_rounds, self._tolerance = max_rounds, tolerance
-        self._names = bids.opf.names
-        mixtures.reset(list(bids.blocks))
-        self._best = bids.solve()
-        self._bound, self.rounds = self._best.bound, 0
-        self.queries: dict[Any, Query] = {}
-        self._ask(self._best.draw_prices, bids.profiles())
+        self._keys, self._names, self._hours = list(bids.blocks), bids.opf.names, bids.opf.step_hours
+        # A generator of its own makes the result depend on nothing but the input.
+        self._random = np.random.default_rng(0)
+        self.rounds, self._closed = 0, False
+
+        self._accuracy = warm.accuracy if warm else 0.0
+        outer = bids.solve(self._accuracy)
+        self._lower_bound = outer.bound
+        self._level = _price_level(outer.draw_prices)
+        self._prices = warm.prices if warm else outer.draw_prices
+        self._deliverable = None if self._keys else outer
+        mixtures.reset(self._keys)
+        mixtures.opf.centre_costs(outer.output_mw)
+        # The answer to the opposite prices shows how much the flexibility is worth.
+        self._ask(outer, [-outer.draw_prices, *([warm.prices] if warm else [])])
 
     def receive(self, answers: Mapping[Any, Answer]) -> None:
-        for (name, kind), mixture in self._mixtures.blocks.items():
-            mixture.add(answers[name].cheapest[kind])
-            mixture.add(answers[name].nearest[kind][None])
-        self._best = self._mixtures.opf.solve()
+        """Take each aggregator's answer to its query, and set `queries` for the next round, if any."""
+        if not self.queries:
+            raise RunError("the negotiation is closed; there is no query to answer")
+        profiles = {key: self._checked(answers, key) for key in self._keys}
+        totals = np.zeros(self._asked.shape)
+        for key, answered in profiles.items():
+            self._mixtures.add(key, answered)
+            totals[..., self._names.index(key[0])] += answered
         self.rounds += 1
-        self.queries = {}
-        if self.rounds < self._max_rounds:
-            self._ask(self._best.draw_prices, self._bids.profiles())
+        self.queries, self._deliverable = {}, None
+        self._lower_bound = max(self._lower_bound, self._lagrangian(self._priced, totals[0]))
+        if self.rounds == 1:
+            self._measure_flexibility(totals)
+        if self.rounds == self._max_rounds:
+            return
+
+        damped = self._mixtures.solve_near(self._prices, self._radius(), self._width_mw, self._accuracy)
+        self._prices = damped.draw_prices
+        # No mixture costs less than this, so while it is far above the bound there is nothing to check.
+        hopeful = self._lagrangian(damped, self._mixtures.totals()) - self._lower_bound <= self._allowed_gap
+        further = []
+        if hopeful or 2 * self.rounds >= min(self._max_rounds, 20):
+            best = self._solve()
+            if best.cost - self._lower_bound <= self._allowed_gap:
+                return
+            # Undamped prices point at whatever still keeps the mixtures from relieving a soft limit.
+            further = [best.draw_prices, self._prices + 0.01 * (best.draw_prices - self._prices)]
+        self._ask(damped, further)
 
     def result(self) -> NegotiationResult:
-        result = self._tables.result(self._best)
-        return NegotiationResult(**vars(result), lower_bound=self._bound, rounds=self.rounds)
+        """Return the best deliverable dispatch so far. It needs one round, and may be asked for after any."""
+        if self._keys and not self.rounds:
+            raise RunError(
+                "the negotiation has had no answers yet, so no dispatch is known to be deliverable"
+            )
+        result = self._tables.result(self._solve())
+        bound = min(self._lower_bound, result.cost)  # rounding can put it a hair above
+        return NegotiationResult(**vars(result), lower_bound=bound, rounds=self.rounds)
 
-    def _ask(self, prices: FloatArray, targets: dict[Key, FloatArray]) -> None:
-        for a, name in enumerate(self._names):
-            if goals := {kind: goal for (owner, kind), goal in targets.items() if owner == name}:
-                self.queries[name] = Query(prices[None, :, a], goals)
+    def close(self) -> tuple[Solution | None, WarmStart]:
+        """Stop asking. Return the dispatch, if one was found, and a start for the next step."""
+        self.queries, self._closed = {}, True
+        return self._deliverable, WarmStart(shifted(self._prices), self._accuracy)
+
+    def _solve(self) -> Solution:
+        if self._deliverable is None:
+            if self._closed:
+                raise RunError("the operator has moved on; ask for the result before the next step")
+            self._deliverable = self._mixtures.solve(self._fixed, self._accuracy)
+        return self._deliverable
+
+    def _ask(self, priced: Solution, further: list[FloatArray]) -> None:
+        # Where a limit binds, many profiles tie for cheapest, and the dispatch is a mixture of about as many
+        # as there are periods. Variations of the prices break the ties in many ways within one round.
+        periods = len(self._prices)
+        noise = self._random.normal(size=(int(np.ceil(0.6 * periods**0.5)), periods, 1))
+        variations = self._prices + np.concatenate([noise, -noise]) * _VARIATION * self._radius()
+        self._priced, self._asked = priced, np.array([priced.draw_prices, *further, *variations])
+        self.queries: dict[Any, Query] = {
+            name: Query(self._asked[..., self._names.index(name)].copy()) for name, _ in self._keys
+        }
+
+    def _radius(self) -> FloatArray:
+        shrink = max(_SHRINK**self.rounds, _LEAST_SHRINK)
+        return _RADIUS * shrink * np.maximum(np.abs(self._prices), self._level)
+
+    def _lagrangian(self, solution: Solution, totals: FloatArray) -> float:
+        """Return the solution's bound if, at its prices, the aggregators drew `totals` instead."""
+        change = self._fixed + totals - solution.draw_mw
+        return solution.bound + self._hours * float(np.sum(solution.draw_prices * change))
+
+    def _measure_flexibility(self, totals: FloatArray) -> None:
+        """Take its size and its value from the first answers: the cheapest, the dearest and the others."""
+        self._width_mw = np.ptp(totals, axis=0).mean(axis=0) / 2
+        # Capped, or one period at a slack price would hide all that is to be gained in the others.
+        prices = np.clip(self._asked[0], -3 * self._level, 3 * self._level)
+        value = self._hours * abs(np.sum(prices * (totals[1] - totals[0]))) / 2
+        self._allowed_gap = max(self._tolerance * value, 1e-9 * abs(self._lower_bound))
+        self._accuracy = self._allowed_gap / 4
+
+    def _checked(self, answers: Mapping[Any, Answer], key: Key) -> FloatArray:
+        name, kind = key
+        if name not in answers or kind not in answers[name].profiles:
+            raise InputError(f"{describe(name)} bid for class {kind!r}, but has not answered for it")
+        label = f"the answer of {describe(name)} for class {kind!r}"
+        profiles = as_profiles(label, answers[name].profiles[kind], self._asked.shape[1])
+        if len(profiles) != len(self._asked):
+            raise InputError(f"{label} has {len(profiles)} profiles for {len(self._asked)} rows of prices")
+        return profiles
+
+
+def shifted(values: FloatArray) -> FloatArray:
+    """Drop the first period and repeat the last."""
+    return np.concatenate([values[1:], values[-1:]])
+
+
+def _price_level(prices: FloatArray) -> float:
+    """Return a typical size of the prices, which a few periods at 0 or at a slack price do not sway."""
+    sizes = np.abs(prices[np.abs(prices) > 1e-6])
+    return float(np.median(sizes)) if len(sizes) else 1.0

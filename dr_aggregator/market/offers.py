@@ -1,4 +1,4 @@
-"""The ways in which an aggregator's loads enter the OPF: as bids, as mixtures of answers, or one by one."""
+"""An aggregator's loads in the OPF: as bids, or one by one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.polytope import Polytope
 from dr_aggregator.flexibility.sets import LoadSet
 from dr_aggregator.grid.bids import BidBlock, require_nonempty
@@ -38,7 +37,8 @@ def require_known(name: Any, opf: Opf) -> None:
         raise InputError(f"{describe(name)} is not among the operator's aggregators, {opf.names}")
 
 
-def _links(opf: Opf, key: Key) -> Ids:
+def links_of(opf: Opf, key: Key) -> Ids:
+    """Return the rows, one for each period, through which a class adds to its aggregator's draw."""
     return opf.links[:, opf.names.index(key[0])]
 
 
@@ -57,7 +57,7 @@ class Bids:
                 self.blocks.pop(key).remove()
         for key, bid in bids.items():
             if key not in self.blocks:
-                self.blocks[key] = BidBlock(self.opf.program, _links(self.opf, key), bid.A)
+                self.blocks[key] = BidBlock(self.opf.program, links_of(self.opf, key), bid.A)
             self.blocks[key].set_bid(bid, describe(key[0]))
 
     def solve(self, tolerance: float = 0.0) -> Solution:
@@ -68,52 +68,6 @@ class Bids:
             for (name, _), bid in self._bids.items():
                 require_nonempty(bid, describe(name))
             raise
-
-    def profiles(self) -> dict[Key, FloatArray]:
-        """Return each bid's share of the last solution."""
-        return {key: self.opf.program.values(block.power) for key, block in self.blocks.items()}
-
-
-class Mixture:
-    """The weighted means of some deliverable profiles. The set is convex, so they are deliverable too."""
-
-    def __init__(self, opf: Opf, key: Key) -> None:
-        self._program = program = opf.program
-        self._weights: Ids = np.empty(0, dtype=np.int64)
-        self.profiles = np.empty((0, opf.periods))
-        self._total = program.add_rows(np.ones(1), np.ones(1), np.empty((1, 0)), self._weights)
-        self._rows = np.concatenate([_links(opf, key), self._total])
-
-    def add(self, profiles: FloatArray) -> None:
-        known = {profile.tobytes() for profile in self.profiles}
-        unseen = {p.tobytes(): p for p in profiles if p.tobytes() not in known}
-        if count := len(unseen):
-            new = np.array(list(unseen.values()))
-            entries = np.vstack([-new.T, np.ones(count)])
-            ids = self._program.add_columns(np.zeros(count), np.ones(count), entries, self._rows)
-            self._weights = np.concatenate([self._weights, ids])
-            self.profiles = np.vstack([self.profiles, new])
-
-    def profile(self) -> FloatArray:
-        """Return the mean of the last solution, cleared of the solver's tolerance on the weights."""
-        weights = np.maximum(self._program.values(self._weights), 0.0)
-        return weights @ self.profiles / weights.sum()
-
-    def remove(self) -> None:
-        self._program.remove(self._weights, self._total)
-
-
-class Mixtures:
-    """An OPF over one mixture for each class of load."""
-
-    def __init__(self, opf: Opf) -> None:
-        self.opf = opf
-        self.blocks: dict[Key, Mixture] = {}
-
-    def reset(self, keys: list[Key]) -> None:
-        for block in self.blocks.values():
-            block.remove()
-        self.blocks = {key: Mixture(self.opf, key) for key in keys}
 
 
 def solve_with_every_load(opf: Opf, fleets: dict[Key, LoadSet]) -> Solution:
@@ -128,7 +82,7 @@ def solve_with_every_load(opf: Opf, fleets: dict[Key, LoadSet]) -> Solution:
     try:
         for key, fleet in fleets.items():
             form = fleet.linear_form()
-            columns = program.add_columns(form.lower, form.upper, -form.total, _links(opf, key))
+            columns = program.add_columns(form.lower, form.upper, -form.total, links_of(opf, key))
             added.append((columns, program.add_rows(form.row_lower, form.row_upper, form.matrix, columns)))
         program.forget_basis()  # HiGHS presolves only from a cold start
         return opf.solve()

@@ -16,8 +16,9 @@ from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.opf import Opf, Solution, describe
-from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, Plan
-from dr_aggregator.market.offers import Bids, Mixtures, by_class, require_known, solve_with_every_load
+from dr_aggregator.market.mixtures import Mixtures
+from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
+from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
 from dr_aggregator.market.results import OpfResult, Settlement, Tables
 
 Profiles = Mapping[Any, ArrayLike]
@@ -60,7 +61,10 @@ class Operator:
         self._tables = Tables(self._network, buses, self._settings.step_hours)
         self._settlers: dict[int, Opf] = {}
         self._settled_mw: FloatArray | None = None  # the units' last output, from which they ramp
-        self._plan = Plan()
+        self._plan: Solution | None = None  # this step's dispatch
+        self._talks: Negotiation | None = None
+        self._guess_mw: FloatArray | None = None  # the units' output in the last step's dispatch, moved on
+        self._warm: WarmStart | None = None
 
     def dispatch(
         self,
@@ -69,6 +73,7 @@ class Operator:
         fixed_mw: Profiles | None = None,
     ) -> OpfResult:
         """Return the optimum over the bids: aggregator -> class -> Polytope. It may not be deliverable."""
+        self._new_plan()
         self._update([self._bids.opf], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
         return self._adopt(self._bids.solve())
@@ -80,6 +85,7 @@ class Operator:
         fixed_mw: Profiles | None = None,
     ) -> OpfResult:
         """Return the optimum of one LP over every load: aggregator -> class -> LoadSet."""
+        self._new_plan()
         self._update([self._bids.opf], conditions, fixed_mw)
         self._bids.update({})
         return self._adopt(solve_with_every_load(self._bids.opf, by_class(fleets, self._bids.opf)))
@@ -97,9 +103,13 @@ class Operator:
 
         It closes after `max_rounds`, or once the gap is at most `tolerance` of the flexibility's value.
         """
+        self._new_plan()
         fixed = self._update([self._bids.opf, self._mixtures.opf], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
-        return Negotiation(self._bids, self._mixtures, fixed, self._plan, self._tables, max_rounds, tolerance)
+        self._talks = Negotiation(
+            self._bids, self._mixtures, self._tables, fixed, self._warm, max_rounds, tolerance
+        )
+        return self._talks
 
     def settle(
         self, conditions: Conditions, realised_mw: Mapping[Any, float], *, ac_check: bool = True
@@ -114,8 +124,11 @@ class Operator:
                 raise InputError(f"{describe(name)} has no realised power; give one for every aggregator")
         periods = 1 if self._settings.ramp_mw_per_h is None else min(conditions.periods, self._periods)
         draws = {name: np.full(periods, mw) for name, mw in realised_mw.items()}
-        for name, planned in zip(self._buses, self._plan.draws(), strict=False):
-            draws[name] = np.append(realised_mw[name], planned[1:periods])
+        plan, self._warm = self._talks.close() if self._talks else (self._plan, None)
+        if plan is not None:
+            for name, planned in zip(self._buses, plan.draw_mw.T, strict=True):
+                draws[name] = np.append(realised_mw[name], planned[1:periods])
+            self._guess_mw = plan.output_mw
         if periods not in self._settlers:
             self._settlers[periods] = self._new_opf(periods)
         opf = self._settlers[periods]
@@ -123,7 +136,8 @@ class Operator:
         solution = opf.solve()
         output, horizon = solution.output_mw[0], opf.horizon
         self._settled_mw = np.where(horizon.running[0], output, np.nan)
-        self._plan.advance()
+        self._guess_mw = None if plan is None else shifted(plan.output_mw)
+        self._new_plan()
         ac = self._ac_check.run(horizon, output, solution.draw_mw[0]) if ac_check else None
         return Settlement(self._tables.result(solution, 1), ac)
 
@@ -134,6 +148,11 @@ class Operator:
     @cached_property
     def _ac_check(self) -> AcCheck:
         return AcCheck(self._network, list(self._buses.values()))
+
+    def _new_plan(self) -> None:
+        if self._talks:
+            self._talks.close()
+        self._plan = self._talks = None
 
     def _new_opf(self, periods: int) -> Opf:
         return Opf(self._network, self._buses, periods, self._settings)
@@ -148,11 +167,11 @@ class Operator:
                 f"the power of {describe(name)}", profile, periods
             )
         horizon = Horizon(self._network, conditions)
-        guess = None if self._plan.output_mw is None else self._plan.output_mw[:periods]
+        guess = None if self._guess_mw is None else self._guess_mw[:periods]
         for opf in opfs:
             opf.update(horizon, fixed, self._settled_mw, guess)
         return fixed
 
     def _adopt(self, solution: Solution) -> OpfResult:
-        self._plan.adopt(solution, {})
+        self._plan = solution
         return self._tables.result(solution)

@@ -19,6 +19,7 @@ class OpfResult:
     """An optimum over the horizon. Every table has a row for each period."""
 
     cost: float  # of generation, at the true costs, and of slack
+    period_costs: FloatArray  # the same, for each period
     slack_cost: float  # the part of `cost` that pays for `slack`
     dispatch: dict[Any, FloatArray]  # by aggregator; consumption is positive
     dispatch_prices: dict[Any, FloatArray]  # at each aggregator's bus
@@ -65,6 +66,7 @@ class Tables:
         by_bus = np.where(self._bus_nodes >= 0, prices[:, self._bus_nodes], np.nan)
         return OpfResult(
             cost=float(solution.period_costs[:periods].sum()),
+            period_costs=solution.period_costs[:periods].copy(),
             slack_cost=self._step_hours * sum(entry.mw * entry.price for entry in slack),
             dispatch=dict(zip(self._draw_nodes, solution.draw_mw[:periods].T.copy(), strict=True)),
             dispatch_prices={name: prices[:, node].copy() for name, node in self._draw_nodes.items()},

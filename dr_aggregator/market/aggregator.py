@@ -1,0 +1,63 @@
+"""The aggregator's side of one horizon: bid for the loads on offer, then split the dispatch among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from dr_aggregator.flexibility.aggregation import Aggregation
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.disaggregation import split_target
+from dr_aggregator.flexibility.margin import WithMargin
+from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets import LoadSet, Sharing
+from dr_aggregator.schema import Model
+
+_TOLERANCE = 5e-5
+
+
+class Bidding(Model):
+    bid: Literal["per_class", "pooled"] = "per_class"
+    margin: float = Field(0.0, ge=0, le=1)
+    retentions: list[Annotated[float, Field(ge=0, le=1)]] | None = None
+    window_step: int | None = Field(None, ge=1)
+
+
+class Offered(NamedTuple):
+    kind: str
+    loads: LoadSet
+    sharing: Sharing
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    setpoints_mw: list[FloatArray]  # for each offer: the first period of each of its loads
+    shortfall_mw: FloatArray  # (D,): the dispatch less the nearest deliverable profile
+
+
+class Portfolio:
+    """The offers of one horizon, in MW."""
+
+    def __init__(self, offers: Sequence[Offered], bidding: Bidding) -> None:
+        self._offers, self._bidding = offers, bidding
+        members: dict[str, list[LoadSet]] = {}
+        for kind, loads, sharing in offers:
+            held_back = WithMargin(loads, sharing, bidding.margin) if bidding.margin else loads
+            members.setdefault("pooled" if bidding.bid == "pooled" else kind, []).append(held_back)
+        self.classes = {kind: Aggregation(parts) for kind, parts in sorted(members.items())}
+
+    def bids(self) -> dict[str, Polytope]:
+        rows = self._bidding.retentions, self._bidding.window_step
+        return {kind: loads.outer_bid(*rows) for kind, loads in self.classes.items()}
+
+    def allocate(self, dispatch_mw: FloatArray) -> Allocation:
+        """Split the dispatch over all classes at once, and over their full sets: one may make up for another."""
+        if not self._offers:
+            return Allocation([], dispatch_mw)
+        fleet = Aggregation([offer.loads for offer in self._offers])
+        responder = fleet.responder([offer.sharing for offer in self._offers])
+        start = np.zeros(fleet.periods)
+        split = split_target(responder, fleet.support, dispatch_mw, start, _TOLERANCE, whole_horizon=False)
+        return Allocation([part.profiles(split.signal, 1)[:, 0] for part in responder.parts], split.shortfall)

@@ -1,0 +1,78 @@
+"""The OPF over mixtures of the aggregators' answers. A set of loads is convex, so it holds every mixture."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.opf import Opf, Solution
+from dr_aggregator.grid.program import Ids
+from dr_aggregator.market.offers import Key, links_of
+
+# An aggregator may stray from its mixture by each width (a share of its flexibility) at each premium (a share
+# of the radius) on the reference price. Together they stand in for a quadratic penalty.
+_WIDTHS = np.array([0.01, 0.03, 0.1, 0.3, 3.0])[:, None, None]
+_PREMIUMS = np.array([0.03, 0.1, 0.3, 1.0, 3.0])[:, None, None]
+
+
+class Mixtures:
+    """An OPF in which each class of load draws a weighted mean of the profiles it has answered with."""
+
+    def __init__(self, opf: Opf) -> None:
+        self.opf = opf
+        self._profiles: dict[Key, FloatArray] = {}
+        self._weights: dict[Key, Ids] = {}
+        self._sums: dict[Key, Ids] = {}
+        signs = np.repeat([[1.0, -1.0]], len(_WIDTHS), axis=1)
+        entries = sparse.kron(signs, sparse.eye_array(opf.links.size))
+        closed = np.zeros(entries.shape[1])
+        strays = opf.program.add_columns(closed, closed, entries, opf.links.ravel())
+        self._strays = strays.reshape(2, len(_WIDTHS), *opf.links.shape)  # drawing less, and drawing more
+
+    def reset(self, keys: list[Key]) -> None:
+        """Forget every answer, and start a mixture for each of these classes."""
+        program, none = self.opf.program, np.empty(0, dtype=np.int64)
+        program.remove(*(np.concatenate([none, *ids.values()]) for ids in (self._weights, self._sums)))
+        self._profiles = {key: np.empty((0, self.opf.periods)) for key in keys}
+        self._weights = dict.fromkeys(keys, none)
+        self._sums = {key: program.add_rows(np.ones(1), np.ones(1), np.empty((1, 0)), none) for key in keys}
+
+    def add(self, key: Key, profiles: FloatArray) -> None:
+        known = {profile.tobytes() for profile in self._profiles[key]}
+        unseen = {p.tobytes(): p for p in profiles if p.tobytes() not in known}
+        if count := len(unseen):
+            new = np.array(list(unseen.values()))
+            rows = np.concatenate([links_of(self.opf, key), self._sums[key]])
+            entries = np.vstack([-new.T, np.ones(count)])
+            ids = self.opf.program.add_columns(np.zeros(count), np.ones(count), entries, rows)
+            self._weights[key] = np.concatenate([self._weights[key], ids])
+            self._profiles[key] = np.vstack([self._profiles[key], new])
+
+    def solve(self, fixed_mw: FloatArray, tolerance: float) -> Solution:
+        """Return the best deliverable dispatch among the mixtures."""
+        self.opf.program.set_bounds(self._strays, 0.0, 0.0)
+        solution = self.opf.solve(tolerance)
+        return replace(solution, draw_mw=fixed_mw + self.totals())
+
+    def solve_near(
+        self, prices: FloatArray, radius: FloatArray, width_mw: FloatArray, tolerance: float
+    ) -> Solution:
+        """Return a solution whose prices are drawn towards `prices`, and whose dispatch is not deliverable.
+
+        With few answers, the prices of `solve` swing between extremes and make poor questions. Letting the
+        aggregators stray from their mixtures at about the given prices damps that.
+        """
+        premiums = _PREMIUMS * radius
+        self.opf.program.set_costs(self._strays, [premiums + prices, premiums - prices])
+        self.opf.program.set_bounds(self._strays, 0.0, _WIDTHS * width_mw)
+        return self.opf.solve(tolerance)
+
+    def totals(self) -> FloatArray:
+        """Return the sum of each aggregator's mixtures in the last solution, (D, aggregators)."""
+        totals = np.zeros(self.opf.links.shape)
+        for key, profiles in self._profiles.items():
+            # Normalised again, so that the solver's tolerance cannot take the mean out of the set.
+            weights = np.maximum(self.opf.program.values(self._weights[key]), 0.0)
+            totals[:, self.opf.names.index(key[0])] += weights @ profiles / weights.sum()
+        return totals
