@@ -1,6 +1,7 @@
 """Tables with one row of parameters for each device."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,11 @@ def load_devices(path: str | Path, known: Iterable[str], **options: Unpack[FileO
     A column that resembles a parameter missing from the file is an error. Others are listed as ignored.
     """
     table = read_table(path, options)
+    if any(
+        re.fullmatch(r"(?i)\s*(grand total|totals?|summe|sum|gesamt)\W*", cell) for cell in table.cells[-1]
+    ):
+        table.repairs.add(table.lines[-1:], "row of totals")
+        table.keep(np.arange(len(table.lines) - 1))
     parameters = {_key(name): name for name in known}
     absent = sorted(set(parameters) - set(map(_key, table.names)))
     columns: dict[str, np.ndarray] = {}
@@ -54,8 +60,10 @@ def load_devices(path: str | Path, known: Iterable[str], **options: Unpack[FileO
                 f"{path}, line {table.lines[bad[0]]}: {parameter} is {table.cells[bad[0], k][:40]!r}; give a "
                 f"number in every row ({bad.size:,} without one)"
             )
-    if not columns:
-        raise InputError(f"{path} has no column of parameters; name some of {', '.join(parameters.values())}")
+    if not columns or not len(table.lines):
+        raise InputError(
+            f"{path} has no parameters of devices; give columns among {', '.join(parameters.values())}"
+        )
     table.facts["columns"] = ", ".join(columns)
     return DeviceTable(columns, table.lines, table.reading())
 

@@ -9,7 +9,7 @@ from dr_aggregator.errors import InputError
 
 MAX_FILE_BYTES = 500_000_000  # also of a workbook once unpacked
 MAX_ROWS = 5_000_000
-MAX_CELLS = 100_000_000
+MAX_CELLS = 50_000_000
 MAX_BUSES = 100_000
 
 _MARKS = (  # UTF-32's marks begin with UTF-16's

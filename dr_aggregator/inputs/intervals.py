@@ -126,11 +126,12 @@ def _checked_lengths(
 def describe(table: Table, rows: Intervals, home: tzinfo, max_gap_hours: float) -> None:
     """Note the span, the intervals and each gap."""
     gaps = rows.start[1:] - rows.end[:-1]
-    for size in np.unique(gaps[gaps > 0]):
-        action = "filled in a run" if size <= max_gap_hours * HOUR else "left open; no run can cross it"
-        table.repairs.add(
-            rows.lines[1:][gaps == size], f"no data for {size / HOUR:.4g} h before this row", action
-        )
+    long = gaps > max_gap_hours * HOUR
+    table.repairs.add(rows.lines[1:][(gaps > 0) & ~long], "short gap before this row", "filled in a run")
+    table.repairs.add(rows.lines[1:][long], "long gap before this row", "left open; no run can cross it")
+    if (gaps > 0).any():
+        longest = show(rows.end[gaps.argmax()], home)
+        table.facts["gaps"] = f"{(gaps > 0).sum():,}; the longest is {gaps.max() / HOUR:.4g} h from {longest}"
     lengths = (rows.end - rows.start) / 60
     mixed = f" (from {lengths.min():g} to {lengths.max():g})" if np.ptp(lengths) else ""
     table.facts["interval"] = f"{usual_step(lengths):g} min{mixed}"

@@ -3,8 +3,9 @@
 import csv
 import re
 from collections import Counter
+from unicodedata import normalize
 
-from dr_aggregator.inputs.names import degrees_in, unit_in
+from dr_aggregator.inputs.names import degrees_in, says, unit_in
 from dr_aggregator.inputs.numbers import MISSING, is_number
 from dr_aggregator.inputs.stamps import is_clock, is_stamp
 
@@ -44,7 +45,7 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int] | None:
 
     The header is the row above the data that has text over the most columns of numbers and times.
     """
-    rows = [[cell.strip() for cell in row] for row in rows]
+    rows = [[normalize("NFKC", cell).strip() for cell in row] for row in rows]
     valued = [{k for k, cell in enumerate(row[:200]) if is_value(cell)} for row in rows]
     counts = Counter(k for columns in valued for k in columns)
     if not counts:
@@ -67,8 +68,11 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int] | None:
     if header is None or not titles(header):
         first = next(position for position, columns in enumerate(valued) if columns)
         return [f"column {k + 1}" for k in range(len(rows[body[0]]))], first, first
-    if header and titles(header - 1) >= titles(header) and _are_units(rows[header]):
-        header -= 1
+    if header and titles(header - 1) >= titles(header):
+        # The nearest row of text may be a row of units, or a first row of data with nothing readable in it.
+        junk = not any(map(_sounds_like_a_name, rows[header]))
+        if _are_units(rows[header]) or (junk and all(map(_sounds_like_a_name, rows[header - 1]))):
+            header -= 1
     names = rows[header]
     if header + 1 < body[0] and not valued[header + 1] and _are_units(units := rows[header + 1]):
         units = [unit.strip("[]()") for unit in units] + [""] * len(names)
@@ -78,6 +82,12 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int] | None:
             header + 2,
         )
     return names, header, header + 1
+
+
+def _sounds_like_a_name(cell: str) -> bool:
+    return bool(unit_in(cell)) or says(
+        cell, r"time\w*|date\w*|start|end|arrival|departure|price|load|temp\w*"
+    )
 
 
 def _are_units(row: list[str]) -> bool:

@@ -63,7 +63,7 @@ def _check(case: Case) -> None:
     case.refuse("bus", ~whole, "needs a whole, positive bus number")
     for name, ends in (("gen", 1), ("branch", 2), ("dcline", 2)):
         if name in case.matrices:
-            unknown = ~np.isin(case.matrices[name][:, :ends], numbers).all(axis=1)
+            unknown = np.isin(case.matrices[name][:, :ends], numbers).sum(axis=1) < ends
             case.refuse(name, unknown, "names a bus that is not in mpc.bus; correct the number")
     if not (case.matrices["gen"][:, GEN_STATUS] > 0).any():
         raise InputError(f"{case.path} has no generator in service; add one to mpc.gen")
@@ -136,7 +136,7 @@ def _add_branches(net: Any, case: Case) -> None:
             pp.create_shunts(net, buses[charged], q_mvar=mvar, name=common["name"][charged])
 
 
-def _rows(columns: dict[str, Any], chosen: np.ndarray) -> dict[str, Any]:
+def _rows(columns: dict[str, Any], chosen: np.ndarray | np.integer) -> dict[str, Any]:
     return {name: values[chosen] for name, values in columns.items()}
 
 

@@ -17,7 +17,8 @@ def words(name: str) -> str:
     """Return a name as lower-case words: "kWhDelivered" and "KWH_delivered" give "kwh delivered"."""
     name = re.sub(r"(?:(?i:[kmg]whr?)|Wh|[kMG]W)(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
     name = _CAMEL.sub(" ", name.replace("℃", " c").replace("℉", " f").replace("º", " ")).lower()
-    return " ".join(re.findall(r"[^\W_]+|[€$£¥¢]", name))
+    name = " ".join(re.findall(r"[^\W_]+|[€$£¥¢]", name))
+    return re.sub(r"\b([kmg]) (?=wh?\b)", r"\1", name)  # tools that split names turn kWh into k_wh
 
 
 def says(name: str, pattern: str) -> bool:
@@ -36,7 +37,8 @@ class Unit:
 
 def unit_in(name: str) -> Unit | None:
     """Return the unit of price, energy or power that a name states."""
-    found = re.search(r"(?<!\S)([kmg]?)w(hr?| h)?(?!\S)", text := words(name))
+    text = re.sub(r"\b(kilo|mega|giga)? ?watts?( ?hours?)?\b", _abbreviated, words(name))
+    found = re.search(r"(?<!\S)([kmg]?)w(hr?| h)?(?!\S)", text := " ".join(text.split()))
     if not found:
         return None
     megas, before = _MEGAS[found[1]], text[: found.start()].removesuffix("per ")
@@ -52,6 +54,10 @@ def unit_in(name: str) -> Unit | None:
     if re.search(r"(?i)wh\s*/\s*h\b", name):
         return Unit(label, "power", megas)
     return Unit(f"{label}h", "energy", megas)
+
+
+def _abbreviated(found: re.Match[str]) -> str:
+    return f" {(found[1] or '')[:1]}w{'h' if found[2] else ''}"
 
 
 def given_unit(path: str, option: str, text: str, *kinds: str) -> Unit:

@@ -12,7 +12,7 @@ import pandas as pd
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.alignment import MAX_GAP_HOURS, check_cover, held_means, period_edges
 from dr_aggregator.inputs.intervals import Intervals, describe, number_columns, select_rows, to_intervals
-from dr_aggregator.inputs.names import Unit, given_unit, says, unit_in
+from dr_aggregator.inputs.names import Unit, given_unit, says, unit_in, words
 from dr_aggregator.inputs.record import Reading
 from dr_aggregator.inputs.stamps import HOUR
 from dr_aggregator.inputs.tables import FileOptions, Table, read_table
@@ -87,7 +87,11 @@ def load_series(
         _only_column(table, taken + time_columns.used) if column is None else table.find(column, "column")
     )
     name = table.names[chosen]
-    found = given_unit(table.path, "unit", unit, "price", "energy", "power") if unit else unit_in(name)
+    found = (
+        given_unit(table.path, "unit", unit, "price", "energy", "power")
+        if unit
+        else _stated_unit(table, name)
+    )
     times = row_times(table, time_columns, home, stamps)
     rows = to_intervals(table, times, table.numbers(chosen), [*time_columns.used, chosen], home)
     table.facts["column"] = repr(name)
@@ -97,6 +101,19 @@ def load_series(
         table.facts["unit"] = f"{found.label}; used {target}"
     describe(table, rows, home, max_gap_hours)
     return LoadedSeries(rows, name, found, home, max_gap_hours, table.reading())
+
+
+def _stated_unit(table: Table, name: str) -> Unit | None:
+    """Return the unit in the column's name, or else in a column of units."""
+    column = next(
+        (k for k, other in enumerate(table.names) if words(other) in ("unit", "units", "einheit")), None
+    )
+    if unit_in(name) or column is None:
+        return unit_in(name)
+    units = {unit_in(cell) for cell in set(table.text(column)) if cell}
+    if len(units) > 1:
+        raise InputError(f"{table.path} mixes units in {table.names[column]!r}; choose one with `where`")
+    return next(iter(units), None)
 
 
 def _only_column(table: Table, taken: list[int]) -> int:

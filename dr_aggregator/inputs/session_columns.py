@@ -43,7 +43,7 @@ def find_session_columns(table: Table, given: Mapping[str, str | Sequence[str]])
         )
     chosen = {}
     for role, names in given.items():
-        parts = names if isinstance(names, list | tuple) else [names]
+        parts = list(map(str, names if isinstance(names, list | tuple) else [names]))
         if not 1 <= len(parts) <= (2 if role in ("arrival", "departure") else 1):
             raise InputError(f"{table.path}: `columns` gives {len(parts)} names for {role}; give one")
         chosen[role] = [table.find(name, f"the {role} column") for name in parts]

@@ -120,9 +120,9 @@ def _times(
     order = settle_order(table, [arriving, leaving])
     first_wall, last_wall = arriving.wall(order), leaving.wall(order)
     overnight = (last_wall < first_wall) & (found.arrival[0] == found.departure[0])
-    start = instants(table, arriving, first_wall, found.arrival[0], zone_column(table, "arrival"), home)
+    start = instants(table, arriving, first_wall, found.arrival, zone_column(table, "arrival"), home)
     last_wall += DAY * overnight
-    end = instants(table, leaving, last_wall, found.departure[0], zone_column(table, "departure"), home)
+    end = instants(table, leaving, last_wall, found.departure, zone_column(table, "departure"), home)
     table.facts |= {"arrival": table.quoted(found.arrival), "departure": table.quoted(found.departure)}
     table.facts["zone"] = start.zone if start.zone == end.zone else f"{start.zone}; departures: {end.zone}"
     repeated = (start.last > start.first) | (end.last > end.first)

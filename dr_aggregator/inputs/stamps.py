@@ -52,13 +52,13 @@ _DATES = (
 )
 _SPELLINGS = [
     *(rf"(?:{_WORD}{{2,10}}\.?,?\s+)??{date}(?:(?:[t_:,\s]+|\sat\s){_CLOCK})?{_ZONE}" for date in _DATES),
-    rf"{_DATES[-1]}[t_: ]?(?P<h>99)(?::?(?P<min>99)(?P<s>99)?)?{_ZONE}",
+    rf"{_DATES[-1]}[t_: ]?(?P<h>99)(?::?(?P<min>99)(?P<s>99)?)?(?:[.,]9+)?{_ZONE}",
     rf"{_DATES[0]}[t ](?P<h>99)(?P<min>99)?{_ZONE}",
 ]
 _PATTERNS = [re.compile(spelling, re.IGNORECASE) for spelling in _SPELLINGS]
-_EPOCH = re.compile(r"9{9,10}(?:\.9+)?|9{13}")
+_EPOCH = re.compile(r"(?:9{9,10}|9{13})(?:\.9+)?")
 _SERIAL = re.compile(r"9{5}(?:[.,]9+)?")
-_RANGE = re.compile(r"(?<=[\w)])(?: [-–] | to | bis |–|/(?=\d{4}-\d\d-\d\dT))(?=\w)")
+_RANGE = re.compile(r"(?<=[\w)])(?: [-–—] | to | bis |–|/(?=\d{4}-\d\d-\d\dT))(?=\w)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +124,8 @@ def split_ranges(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     if len(marks) * 2 <= len(head) and len(tails) <= 2:
         return cells, None
     mark = max(set(marks), key=marks.count) if marks else "-"
+    if mark in (" - ", " – ", " — "):
+        mark, cells = " - ", np.array(re.sub(" [–—] ", " - ", "\n".join(cells)).split("\n"), dtype=object)
     parts = np.array([cell.rpartition(mark) for cell in cells], dtype=object)
     whole = parts[:, 1] == ""
     return np.where(whole, cells, parts[:, 0]), np.where(whole, "", parts[:, 2])
@@ -146,7 +148,7 @@ def parse_stamps(cells: np.ndarray) -> Stamps:
         # Ten digits are YYYYMMDDHH if most of them can be, and otherwise Unix time.
         if _EPOCH.fullmatch(shape) and (not found or np.isnan(midnights(*stamps.date[rows].T)).mean() > 0.5):
             stamps.date[rows], stamps.offset[rows] = (1970, 1, 1), 0.0
-            seconds = cells[rows].astype(float) / (1000 if shape == "9" * 13 else 1)
+            seconds = cells[rows].astype(float) / (1000 if shape.startswith("9" * 13) else 1)
             stamps.clock[rows] = np.where(seconds < 2**32, seconds, np.nan)
         elif _SERIAL.fullmatch(shape):
             stamps.date[rows] = (1899, 12, 30)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import TypedDict
+from unicodedata import normalize
 
 import numpy as np
 
@@ -60,10 +61,10 @@ class Table:
                 return found[:: len(found) // 100 + 1]
         return []
 
-    def holds(self, column: int, test: Callable[[str], bool]) -> bool:
+    def holds(self, column: int, test: Callable[[str], object]) -> bool:
         """Return whether at least half of a column's cells, missing ones aside, pass a test."""
         cells = self.sample(column)
-        return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
+        return bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
 
     def quoted(self, columns: Iterable[int]) -> str:
         """Return columns' names for a message."""
@@ -72,7 +73,7 @@ class Table:
 
     def find(self, name: str, option: str) -> int:
         """Return the column that a user names: in full, without its unit, or by some of its words."""
-        name, everything = str(name), range(len(self.names))
+        name, everything = normalize("NFKC", str(name)), range(len(self.names))
         key = words(name).replace(" ", "")
         tests: tuple[Callable[[str], bool], ...] = (
             lambda own: own == name.strip(),
@@ -190,7 +191,10 @@ def _fill(table: Table, chunks: Iterable[Chunk]) -> None:
     for rows, lines in chunks:
         count += len(rows)
         check_limit(table.path, count * width, MAX_CELLS, "cells")
-        kept = np.fromiter(map(bool, map(str.strip, map("".join, rows))), dtype=bool, count=len(rows))
+        joined = list(map("".join, rows))
+        kept = np.fromiter(map(bool, map(str.strip, joined)), dtype=bool, count=len(rows))
+        for k in np.flatnonzero(~np.fromiter(map(str.isascii, joined), dtype=bool, count=len(rows))):
+            rows[k] = [normalize("NFKC", cell) for cell in rows[k]]  # no-break spaces, full-width digits
         for k in np.flatnonzero(np.fromiter(map(len, rows), dtype=int, count=len(rows)) != width):
             if "".join(rows[k][width:]).strip():
                 kept[k] = False
@@ -208,8 +212,8 @@ def _fill(table: Table, chunks: Iterable[Chunk]) -> None:
     table.repairs.add(overlong, "more fields than the header")
     if not len(table.lines):
         raise InputError(f"{table.path} has no rows of data; check the export")
-    again = np.flatnonzero(table.cells[:, -1] == table.names[-1]) if table.names[-1] else []
-    if again := [row for row in again if table.cells[row, 0].strip("\ufeff ") == table.names[0]]:
+    alike = np.flatnonzero(table.cells[:, -1] == table.names[-1])
+    if again := [row for row in alike if table.cells[row, 0].strip("\ufeff ") == table.names[0] != ""]:
         table.repairs.add(table.lines[again], "the header again")
         table.keep(np.delete(np.arange(len(table.lines)), again))
     table.facts["rows"] = f"{len(table.lines):,}"

@@ -59,7 +59,7 @@ def find_time_columns(table: Table, time_column: str | None) -> TimeColumns:
         cells += (
             "00" if parts[4] < 0 else np.array([cell.zfill(2) for cell in table.text(parts[4])], dtype=object)
         )
-        return TimeColumns([k for k in parts if k >= 0], cells, None, numbered_hours=True)
+        return TimeColumns([k for k in parts if k >= 0], cells, None, numbered_hours=parts[4] < 0)
     ends = [k for k in dates if says(table.names[k], END) and not says(table.names[k], START)]
     starts = [k for k in dates if k not in ends] or ends
     date = _one_start(table, starts) if time_column is None else table.find(time_column, "time_column")
@@ -91,7 +91,7 @@ def _one_start(table: Table, starts: list[int]) -> int:
         )
     # Of a local and a universal column, the universal one has no repeated hour.
     for better in (
-        lambda k: not lacks_clock(table, k),
+        lambda k: table.holds(k, lambda cell: ":" in cell) or not lacks_clock(table, k),
         lambda k: says(table.names[k], START),
         lambda k: says(table.names[k], "utc|gmt"),
     ):
@@ -108,15 +108,14 @@ def row_times(table: Table, columns: TimeColumns, home: tzinfo, stamps: str | No
     parsed = parse_stamps(columns.cells)
     ending = stamps == "end" if stamps else _are_ends(table, columns, parsed)
     zone_column = next((k for k, name in enumerate(table.names) if re.fullmatch(ZONE, words(name))), None)
-    named = max(columns.used[:2], key=lambda k: says(table.names[k], "utc|gmt|ce?s?t|ee?s?t"))
 
     def place(wall: np.ndarray) -> tuple[np.ndarray, Instants]:
-        found = instants(table, parsed, wall, named, zone_column, home)
+        found = instants(table, parsed, wall, columns.used[:2], zone_column, home)
         time = _in_sequence(wall, found)
         if ending and (found.skipped.any() or _repeats(time)):
             # "Hour ending 02:00" may label the hour that starts at 01:00, whatever the clock shows then.
             step = usual_step(np.diff(np.unique(wall[~np.isnan(wall)])))
-            found = instants(table, parsed, wall - step, named, zone_column, home)
+            found = instants(table, parsed, wall - step, columns.used[:2], zone_column, home)
             time = _in_sequence(wall, found) + step
         return time, found
 
@@ -138,7 +137,9 @@ def row_times(table: Table, columns: TimeColumns, home: tzinfo, stamps: str | No
     if ends is None or ending:
         return RowTimes(time, None, found.skipped, ending)
     length = ends.wall(order) - wall - np.nan_to_num(ends.offset - parsed.offset)
-    return RowTimes(time, DAY - (-length % DAY) if clock_only else length, found.skipped, ending)
+    if clock_only:  # an end far before its start is on the next day; one just before it, at a clock change
+        length = (length + HOUR) % DAY - HOUR
+    return RowTimes(time, length, found.skipped, ending)
 
 
 def _are_ends(table: Table, columns: TimeColumns, parsed: Stamps) -> bool:

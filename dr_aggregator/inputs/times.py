@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.inputs.names import says
+from dr_aggregator.inputs.names import says, unit_in
 from dr_aggregator.inputs.stamps import Stamps, is_clock, is_serial, is_stamp
 from dr_aggregator.inputs.tables import Table
 from dr_aggregator.inputs.zones import abbreviations, file_zone, localise, utc_offsets, zone_of_label
@@ -19,6 +19,7 @@ END = r"end|ends|ended|ending|end(?:time|date)\w*|ende|stop\w*|to|until|bis"
 TIME = r"\w*date\w*|\w*time\w*|\w*datum|\w*zeit\w*|mtu|period|hour|day|tag|ts|epoch|utc|interval"
 ZONE = r"time zone|timezone|tz|zeitzone|utc offset"
 
+_BARE = re.compile(r"\d+([.,]\d+)?")
 # Headers that show the order: a spelled-out pattern, ENTSO-E's "MTU", NYISO's "PTID".
 _ORDER_HINTS = {"dmy": "(?:dd|tt) mm [yj]+|mtu", "mdy": "mm dd y+|ptid", "ymd": "yy mm dd"}
 
@@ -35,14 +36,24 @@ class Instants:
 
 
 def holds_dates(table: Table, column: int) -> bool:
-    """Return whether a column holds dates. Bare numbers count only under a name that speaks of time."""
-    if table.holds(column, lambda cell: re.fullmatch(r"\d+([.,]\d+)?", cell) is not None):
-        name = table.names[column]
-        named = says(name, f"{TIME}|{START}|{END}|arrival|departure|column 1") and not says(
-            name, "id|k?wh?|meter"
-        )
-        return named and table.holds(column, lambda cell: is_stamp(cell) or is_serial(cell))
-    return table.holds(column, is_stamp)
+    """Return whether a column holds dates.
+
+    Bare numbers, such as Unix times, count only under a name that speaks of time and where no column has
+    spelled-out dates: 45,000 is a spreadsheet's date, but also a country's load.
+    """
+    if not table.holds(column, _BARE.fullmatch):
+        return table.holds(column, is_stamp)
+    name = table.names[column]
+    if (
+        not says(name, f"{TIME}|{START}|{END}|arrival|departure|column 1")
+        or says(name, "id|meter")
+        or unit_in(name)
+    ):
+        return False
+    return table.holds(column, lambda cell: is_stamp(cell) or is_serial(cell)) and not any(
+        table.holds(k, lambda cell: is_stamp(cell) and not _BARE.fullmatch(cell))
+        for k in range(len(table.names))
+    )
 
 
 def lacks_clock(table: Table, column: int) -> bool:
@@ -113,7 +124,7 @@ def _infer_order(
 
 
 def instants(
-    table: Table, stamps: Stamps, wall: np.ndarray, column: int, zone_column: int | None, home: tzinfo
+    table: Table, stamps: Stamps, wall: np.ndarray, columns: list[int], zone_column: int | None, home: tzinfo
 ) -> Instants:
     """Place times by their own offset, else their own abbreviation, a column of zones, or the file's zone."""
     first = wall - stamps.offset
@@ -130,7 +141,7 @@ def instants(
             zone = zone_of_label(label, home, f"{table.path}, line {table.lines[rows[0]]}")
             sources.append(f"{label} where the row says so")
         else:
-            zone, reason = file_zone(table, table.names[column], home)
+            zone, reason = file_zone(table, " ".join(table.names[k] for k in columns), home)
             sources.append(f"{zone}, by {reason}")
         first[rows], last[rows], skipped[rows] = localise(wall[rows], zone)
         if label not in ("GMT", "UTC") and label in (own := abbreviations(home)):

@@ -4,6 +4,7 @@ import calendar
 import io
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -66,13 +67,19 @@ def tmy3_offset(table: Table) -> float | None:
     """Return the seconds east of UTC in the site line of a TMY3 file, or None for any other table."""
     if not any(says(name, "dry bulb source") for name in table.names):
         return None
-    site = table.preamble[-1] if table.preamble else []
+    site = next((row for row in table.preamble if len(row) >= 7 and row[0].isdigit()), [])
     hours = parse_numbers(np.array([*site[3:4], ""], dtype=object))[0][0]
     if not abs(hours) <= 14:
         raise InputError(
             f"{table.path}: the TMY3 site line, with the zone, is missing above the header; restore it"
         )
     return float(hours) * HOUR
+
+
+def is_epw(path: str | Path) -> bool:
+    """Return whether a file has EPW's first and last header lines, in any encoding."""
+    head = read_bytes(path)[:50_000].replace(b"\0", b"")
+    return re.match(rb'(?is)\W*LOCATION\b.*[\r\n]"?DATA PERIODS', head) is not None
 
 
 def read_epw(table: Table) -> tuple[Intervals, float]:

@@ -26,7 +26,7 @@ from dr_aggregator.inputs.record import Reading
 from dr_aggregator.inputs.stamps import DAY, HOUR
 from dr_aggregator.inputs.tables import FileOptions, Table, read_table
 from dr_aggregator.inputs.timeline import find_time_columns, row_times
-from dr_aggregator.inputs.typical import TypicalYear, as_typical, read_epw, tmy3_offset
+from dr_aggregator.inputs.typical import TypicalYear, as_typical, is_epw, read_epw, tmy3_offset
 from dr_aggregator.inputs.zones import abbreviations, to_index, zone_named
 
 DEFAULT_YEAR = 2023  # for a typical year that is given none; not a leap year
@@ -123,11 +123,13 @@ def load_weather(
     if not isinstance(year, int | np.integer | None):
         raise InputError(f"{path}: year={year!r} is not a whole number; give one such as 2024")
     offset: float | None
-    table = Table(str(path), options) if str(path).lower().endswith(".epw") else read_table(path, options)
-    if not table.names or any(row[0].upper() == "LOCATION" and len(row) == 10 for row in table.preamble[:1]):
+    if is_epw(path):
+        if any((column, where, unit, time_column, stamps, options.get("file_timezone"))):
+            raise InputError(f"{path}: an EPW file fixes its columns, unit and zone; leave those options out")
         table = Table(str(path), options)
         rows, offset = read_epw(table)
     else:
+        table = read_table(path, options)
         if (offset := tmy3_offset(table)) is not None:
             table.facts["format"], stamps = "TMY3", "end"
             table.options = options | {"file_timezone": f"{offset // HOUR:+.0f}:{offset % HOUR // 60:02.0f}"}
@@ -137,7 +139,13 @@ def load_weather(
             _air_column(table, taken + time_columns.used) if column is None else table.find(column, "column")
         )
         times = row_times(table, time_columns, home, stamps)
-        rows = to_intervals(table, times, _celsius(table, chosen, unit), [*time_columns.used, chosen], home)
+        rows = to_intervals(
+            table,
+            times,
+            _celsius(table, chosen, unit, ~np.isnan(times.time)),
+            [*time_columns.used, chosen],
+            home,
+        )
         if offset is not None:
             table.facts["zone"] = f"UTC{offset / HOUR:+g}, by the site line"
     typical = _stitched_year(rows, home) if offset is None else as_typical(rows, offset)
@@ -181,7 +189,7 @@ def _air_column(table: Table, taken: list[int]) -> int:
     return found[0]
 
 
-def _celsius(table: Table, column: int, unit: str | None) -> np.ndarray:
+def _celsius(table: Table, column: int, unit: str | None, timed: np.ndarray) -> np.ndarray:
     """Return a column in °C, with -999 for every code that marks a missing value."""
     name = table.names[column]
     stated = degrees_in(unit or name)
@@ -192,7 +200,7 @@ def _celsius(table: Table, column: int, unit: str | None) -> np.ndarray:
     values = (raw - 32) / 1.8 if stated == "°F" else raw - 273.15 if stated == "K" else raw
     impossible = (values < _COLDEST_C) | (values > _HOTTEST_C)
     coded = impossible & np.isin(raw, _CODES + MISSING_CODES)
-    if (wrong := impossible & ~coded).any():
+    if (wrong := impossible & ~coded & timed).any():
         raise InputError(
             f"{table.path}, line {table.lines[wrong][0]}: {raw[wrong][0]:g} is no air temperature in "
             f"{stated or '°C'}; correct it, or set `unit` to 'C', 'F' or 'K'"

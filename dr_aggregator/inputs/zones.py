@@ -76,6 +76,11 @@ def file_zone(table: Table, name: str, home: tzinfo) -> tuple[tzinfo, str]:
         if word in _HOURS_EAST and word not in abbreviations(home) and word not in ("WET", "WEST"):
             return zone_of_label(word, home, table.path), "the header"
     if says(name, "mess datum"):
+        early = re.compile(r"19\d{10}")  # the 10-minute files changed their zone in 2000
+        if any(map(early.fullmatch, table.text(table.find("mess datum", "the time column")))):
+            raise InputError(
+                f"{table.path}: DWD's 10-minute rows before 2000 are not in UTC; set file_timezone='+01:00'"
+            )
         return UTC, "DWD's format"
     if stated := _zone_above_header(table, home):
         return stated, "the lines above the header"
