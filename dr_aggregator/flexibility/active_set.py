@@ -27,7 +27,7 @@ class Stack(NamedTuple):
     columns: NDArray[np.uint32]
     values: FloatArray
     limits: FloatArray
-    sizes: FloatArray  # (N,): a typical magnitude of each load's points
+    sizes: FloatArray  # (N,): a length that stands in for the size of a point near the origin
 
 
 @kernel

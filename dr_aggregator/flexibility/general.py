@@ -11,7 +11,7 @@ from scipy import sparse
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility import active_set
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
-from dr_aggregator.flexibility.lp import EMPTY, WarmLP, typical_size
+from dr_aggregator.flexibility.lp import EMPTY, WarmLP, distances
 from dr_aggregator.flexibility.polytope import Polytope
 from dr_aggregator.flexibility.rows import common_rows, unique_rows
 from dr_aggregator.flexibility.sets import BidRows, LinearForm, Response, RowHints, Sharing
@@ -170,7 +170,7 @@ def _stacked(polytopes: Sequence[Polytope]) -> active_set.Stack:
         np.concatenate(columns),
         np.concatenate(values),
         np.concatenate(limits),
-        np.array([typical_size(polytope.A, polytope.b) for polytope in polytopes]),
+        np.array([distances(polytope.A, polytope.b)[0] for polytope in polytopes]),
     )
 
 

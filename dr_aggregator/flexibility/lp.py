@@ -20,18 +20,14 @@ _OPTIONS = {
 EMPTY = "the polytope is empty: no point meets all of its rows; check their signs and right-hand sides"
 
 
-def typical_size(A: FloatArray, b: FloatArray) -> float:
-    """Return a magnitude typical of the points of {A x <= b}, without solving anything.
+def distances(A: FloatArray, b: FloatArray) -> FloatArray:
+    """Return the rows' distances from the origin, in rising order, as a guide to the size of {A x <= b}.
 
-    It is the lower quartile of the rows' distances from the origin, which passes over both a huge number
-    that stands for "no limit" and a zero that rounding has disturbed.
+    Zeros are left out, those that rounding has disturbed too. There is always at least one.
     """
-    distances = np.abs(b / row_sizes(A))[np.isfinite(b) & (b != 0) & A.any(axis=1)]
-    if not distances.size:
-        return 1.0
-    largest = distances.max(where=distances < 1e15, initial=0.0)
-    distances = np.sort(distances[distances > 1e-14 * largest])
-    return float(distances[(len(distances) - 1) // 4])
+    found = np.abs(b / row_sizes(A))[np.isfinite(b) & (b != 0) & A.any(axis=1)]
+    largest = found.max(where=found < 1e15, initial=0.0)  # anything larger may stand for "no limit"
+    return np.sort(found[found > 1e-13 * largest]) if found.size else np.ones(1)
 
 
 def _power_of_two(sizes: FloatArray | float) -> FloatArray:
@@ -45,7 +41,9 @@ class WarmLP:
     def __init__(self, A: FloatArray, b: FloatArray) -> None:
         if (b == -np.inf).any() or (b[~A.any(axis=1)] < 0).any():
             raise InputError(EMPTY)
-        self._unit = float(_power_of_two(typical_size(A, b)))
+        reach = distances(A, b)
+        # The lower quartile passes over both a stray tiny number and huge ones that stand for "no limit".
+        self._unit = float(_power_of_two(reach[(len(reach) - 1) // 4]))
         sizes = _power_of_two(row_sizes(A))
         self._A, self._b = A / sizes[:, None], b / (sizes * self._unit)
         self._columns = np.arange(A.shape[1], dtype=np.int32)

@@ -5,8 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profiles
-from dr_aggregator.flexibility.lp import WarmLP, typical_size
-from dr_aggregator.flexibility.rows import row_sizes
+from dr_aggregator.flexibility.lp import WarmLP, distances
 
 
 class Polytope:
@@ -53,11 +52,11 @@ class Polytope:
     def contains(self, x: ArrayLike, tolerance: float = 1e-8) -> bool | NDArray[np.bool_]:
         """Return whether the point, (D,), or each of the points, (K, D), is in the set.
 
-        The tolerance is relative to the size of each row's terms, so the answer is the same in any unit.
+        The tolerance is relative to the point's largest entry, so the answer is the same in any unit.
         """
         points = as_profiles("x", x, self.periods)
-        least = row_sizes(self._A) * typical_size(self._A, self._b) * self._A.any(axis=1)
-        room = tolerance * (np.abs(points) @ np.abs(self._A).T + least)
+        sizes = np.maximum(np.abs(points).max(axis=1), distances(self._A, self._b)[0])
+        room = tolerance * np.outer(sizes, np.abs(self._A).sum(axis=1))
         inside = (points @ self._A.T <= self._b + room).all(axis=1)
         return inside if np.ndim(x) == 2 else bool(inside[0])
 

@@ -45,8 +45,8 @@ def pair_volumes(volumes: Sequence[PairVolume], errors: Sequence[PairError]) -> 
         0,
         mode="lines+markers",
     )
-    rings = {"mode": "markers", "marker": {"symbol": "circle-open", "size": 13}}
-    add_line(figure, "Exact", [e.periods for e in errors], [e.mean_volume for e in errors], 1, **rings)
+    periods, means = [e.periods for e in errors], [e.mean_volume for e in errors]
+    add_line(figure, "Exact", periods, means, 1, mode="markers", marker={"symbol": "circle-open", "size": 13})
     return figure.update_yaxes(type="log").update_xaxes(dtick=2)
 
 

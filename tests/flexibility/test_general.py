@@ -55,6 +55,15 @@ def test_projections_meet_the_optimality_conditions_from_any_distance(shape, per
         assert nnls(normals.T, (wish - x) / distance, maxiter=10_000)[1] < 1e-9
 
 
+def test_huge_numbers_for_no_limit_do_not_blur_a_small_load():
+    loose = storage_polytope(np.full(4, -1e9), 1e9, -1e9, 1e9)
+    load = Polytope([*loose.A, *-np.eye(4), np.ones(4)], [*loose.b, 0, 0, 0, 0, 1e-3])
+    wish = np.array([1.05e-3, -5e-5, 0, 0])
+    assert not load.contains(wish)
+    nearest = PolytopeLoads([load]).responder(Sharing(0.0, 1.0)).profiles(wish, 4)
+    assert nearest[0] == pytest.approx([1e-3, 0, 0, 0], abs=1e-15)
+
+
 def test_the_jacobian_and_penalty_are_those_of_the_profiles():
     rng = np.random.default_rng(0)
     reference, weight, signal = rng.normal(size=(7, 6)), rng.uniform(0.5, 2, 7), rng.normal(size=6)
