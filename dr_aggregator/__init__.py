@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from dr_aggregator.inputs.weather import read_weather as read_weather
     from dr_aggregator.market.studies import negotiate as negotiate
     from dr_aggregator.market.studies import solve_opf as solve_opf
+    from dr_aggregator.scenario.run import run_scenario as run_scenario
+    from dr_aggregator.simulators.wiring import SIM_CONFIG as SIM_CONFIG
+    from dr_aggregator.simulators.wiring import connect_loop as connect_loop
 
 _HOMES = {
     "Aggregation": "flexibility.aggregation",
@@ -33,6 +36,9 @@ _HOMES = {
     "read_series": "inputs.series",
     "read_sessions": "inputs.sessions",
     "read_weather": "inputs.weather",
+    "run_scenario": "scenario.run",
+    "SIM_CONFIG": "simulators.wiring",
+    "connect_loop": "simulators.wiring",
 }
 
 __all__ = ["InputError", "RunError"]

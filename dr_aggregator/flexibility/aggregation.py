@@ -108,7 +108,7 @@ class Aggregation:
         sharing: Sharing | Sequence[Sharing] | None = None,
         *,
         start: ArrayLike | None = None,
-        tolerance: float = 1e-6,
+        tolerance: float = 1e-5,
     ) -> Split:
         """Share a total profile, (D,), among the loads, never violating a limit of theirs.
 

@@ -15,7 +15,7 @@ from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets import Responder, Response
 
-_MOST_PASSES = 1500
+_MOST_PASSES = 5000
 _LEAST_SOFTNESS = 1e-13  # of the sum of weights; below it the signal drowns the references in rounding
 
 
@@ -41,6 +41,7 @@ class _Search:
     ) -> None:
         self.responder, self.target, self.signal, self.tolerance = responder, target, signal, tolerance
         self.passes = 0
+        self.damping = np.zeros((len(target), len(target)))
         self.response = self.respond(signal)
 
     def respond(self, signal: FloatArray) -> Response:
@@ -55,21 +56,36 @@ class _Search:
     def run(self, support: Callable[[FloatArray], FloatArray] | None) -> None:
         """Move the signal until the total meets the target or has stopped approaching it."""
         weight = self.responder.weight_sum
-        softness, settled = 1e-2 * weight, None
+        softness, settled, stage_began = 1e-2 * weight, None, self.passes
         if size := _norm(self.signal):
-            softness = max(min(softness, _norm(self.target - self.response.total) / size), 1e-5 * weight)
+            softness = max(min(softness, _norm(self.target - self.response.total) / size), 1e-4 * weight)
         while (miss := _norm(self.target - self.response.total)) > self.allowed():
             gradient = self.target - self.response.total - softness * self.signal
             moved = np.inf if settled is None else _norm(self.response.total - settled)
-            if _norm(gradient) > max(min(0.5 * miss, 0.5 * moved), self.allowed()) and self.step(
+            if _norm(gradient) > max(0.3 * min(miss, moved), self.allowed()) and self.step(
                 gradient, softness
             ):
                 continue
             if softness <= _LEAST_SOFTNESS * weight:
                 return
-            if moved <= 10 * self.allowed() and (support is None or self.is_nearest(support, miss)):
+            if moved <= 4 * self.allowed() and (support is None or self.is_nearest(support, miss)):
                 return
-            softness, settled = softness / 10, self.response.total
+            softness /= 10 if self.passes - stage_began <= 1 else 3
+            settled, stage_began = self.response.total, self.passes
+
+    def meet_first_period(self) -> None:
+        """Move the last rounding of a met target out of the first period, where a limit may price it dearly."""
+        if _norm(self.target - self.response.total) > self.allowed():
+            return
+        for _ in range(3):
+            miss, slope = self.target[0] - self.response.total[0], self.response.jacobian[0, 0]
+            if abs(miss) <= 1e-5 * self.allowed() or slope <= 1e-12 * self.responder.weight_sum:
+                return
+            signal = self.signal + np.eye(len(self.signal))[0] * miss / slope
+            response = self.respond(signal)
+            if abs(self.target[0] - response.total[0]) >= abs(miss):
+                return
+            self.signal, self.response = signal, response
 
     def allowed(self) -> float:
         # A target of zero has no size of its own; rounding in the loads' movements then sets the limit.
@@ -84,19 +100,31 @@ class _Search:
     def step(self, gradient: FloatArray, softness: float) -> bool:
         """Take a Newton step, shortened until the dual rises; return False if rounding prevents that."""
         old = self.response
-        direction = np.linalg.solve(old.jacobian + softness * np.eye(len(gradient)), gradient)
-        slope, length = gradient @ direction, 1.0
-        while slope > 0 and length * _norm(direction) > 1e-14 * _norm(self.signal):
+        hessian = old.jacobian + self.damping
+        ridge = softness + 1e-14 * hessian.diagonal().max()
+        direction = np.linalg.solve(hessian + ridge * np.eye(len(gradient)), gradient)
+        slope, square, length = gradient @ direction, direction @ direction, 1.0
+        while slope > 0 and length * np.sqrt(square) > 1e-14 * _norm(self.signal):
             signal = self.signal + length * direction
             new = self.respond(signal)
             end_slope = (self.target - new.total - softness * signal) @ direction
             rise = new.penalty - old.penalty - self.signal @ (new.total - old.total)
-            rise += length * (end_slope + 0.5 * softness * length * (direction @ direction))
-            if end_slope >= 0 or rise >= 1e-4 * length * slope:
+            rise += length * (end_slope + 0.5 * softness * length * square)
+            if (
+                end_slope >= 0
+                or rise >= 1e-4 * length * slope
+                or _norm(self.target - new.total) <= self.allowed()
+            ):
                 self.signal, self.response = signal, new
+                self.damping *= 0.5 if rise < 0.75 * length * slope else 0.25
                 return True
+            # Near the boundary most loads sit at a limit, where the Jacobian is blind to the kinks ahead.
+            # Keep the curvature that this step ran into, and each period's unforeseen change.
+            surprise = (new.total - old.total) / length - old.jacobian @ direction
+            stiffness = np.maximum(surprise * direction, 0) / (direction**2 + 1e-3 * square / len(direction))
+            self.damping += 0.3 * new.jacobian + 0.5 * np.diag(stiffness)
             tangents_meet = (rise - end_slope * length) / (slope - end_slope)
-            length = float(np.clip(tangents_meet, 0.02 * length, 0.7 * length))
+            length = float(np.clip(tangents_meet, 0.02 * length, 0.6 * length))
         return False
 
 
@@ -110,10 +138,14 @@ def split_target(
     target: FloatArray,
     start: FloatArray,
     tolerance: float,
+    whole_horizon: bool = True,
 ) -> Split:
+    """Without `whole_horizon`, only the first period is to be applied: later ones may keep to a relaxation."""
     search = _Search(responder, target, start, tolerance)
     search.run(support)
-    while responder.commit(search.signal):
+    if not whole_horizon:
+        search.meet_first_period()
+    while whole_horizon and responder.commit(search.signal):
         search.response = search.respond(search.signal)
         search.run(None)  # the narrowed loads no longer have that support
     total = search.response.total

@@ -65,7 +65,7 @@ def test_size_of_the_bid_does_not_depend_on_the_number_of_loads():
 def test_deliverable_target_is_met_within_the_limits(seed, count, periods, vertices):
     fleet = random_fleet(seed, count, periods)
     target = deliverable(aggregate(fleet), np.random.default_rng(seed), vertices)
-    split = aggregate(fleet).disaggregate(target)
+    split = aggregate(fleet).disaggregate(target, tolerance=1e-6)
     assert violation(fleet, split.profiles) < 1e-9
     assert norm(split.profiles.sum(axis=0) - target) <= 1e-5 * norm(target)
 
@@ -79,7 +79,7 @@ def test_any_target_gives_the_nearest_deliverable_profile(seed, count, periods, 
     nearest = aggregate(fleet).cheapest(-direction)
     assert nearest @ direction == pytest.approx(lp_support(fleet, direction), abs=1e-7)
     target = nearest + distance * direction
-    split = aggregate(fleet).disaggregate(target)
+    split = aggregate(fleet).disaggregate(target, tolerance=1e-6)
     assert violation(fleet, split.profiles) < 1e-9
     assert norm(split.total - nearest) <= 1e-4 * norm(target)
     assert split.profiles.sum(axis=0) + split.shortfall == pytest.approx(target, abs=1e-6)
@@ -101,7 +101,7 @@ def test_response_is_the_projection_and_its_derivative(seed, count, periods, los
 def test_split_with_losses_never_relies_on_charging_and_discharging_at_once(seed, count, periods):
     fleet = random_fleet(seed, count, periods, lossy=True)
     target = aggregate(fleet).cheapest(-np.random.default_rng(seed).uniform(size=periods))  # negative prices
-    split = aggregate(fleet).disaggregate(target)
+    split = aggregate(fleet).disaggregate(target, tolerance=1e-6)
     assert violation(fleet, split.profiles) < 1e-9
     assert split.profiles.sum(axis=0) + split.shortfall == pytest.approx(target, abs=1e-5)
 
@@ -120,7 +120,7 @@ def test_a_week_of_quarter_hours_stays_exact_in_any_unit(retention, unit):
     bid = total.outer_bid(retentions=[1, 0.7])
     assert bid.b[::37] / unit == pytest.approx(total.support(bid.A[::37]) / unit, abs=1e-7)
     target = deliverable(total, rng, 5)
-    split = total.disaggregate(target)
+    split = total.disaggregate(target, tolerance=1e-6)
     assert violation(fleet, split.profiles / unit) < 1e-9
     assert norm(split.profiles.sum(axis=0) - target) <= 1e-5 * norm(target)
 
@@ -139,7 +139,7 @@ def test_general_polytopes_mix_with_storage_in_the_order_given():
 
 def test_weights_share_the_deviation_from_the_reference():
     parts = [dra.StorageLoads([[-9.0]], 9, -np.inf, np.inf) for _ in range(2)]
-    split = dra.Aggregation(parts).disaggregate([7], dra.Sharing([[1], [2]], [1, 3]))
+    split = dra.Aggregation(parts).disaggregate([7], dra.Sharing([[1], [2]], [1, 3]), tolerance=1e-6)
     assert split.profiles.ravel() == pytest.approx([2, 5], abs=1e-4)
 
 

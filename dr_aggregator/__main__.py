@@ -1,0 +1,4 @@
+from dr_aggregator.cli import main
+
+if __name__ == "__main__":
+    main()

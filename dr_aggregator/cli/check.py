@@ -1,0 +1,47 @@
+"""`dr-aggregator check`."""
+
+import typer
+
+from dr_aggregator.cli.terminal import ScenarioPath, print_table
+
+_BYTES_PER_LOAD_PERIOD = 32
+
+
+def check(scenario: ScenarioPath = None) -> None:
+    """Read a scenario and its files without running; show how they were understood."""
+    from dr_aggregator.scenario.limits import load_periods
+    from dr_aggregator.scenario.model import BUNDLED
+    from dr_aggregator.scenario.prepare import prepare
+
+    prepared = prepare(scenario or BUNDLED)
+    for key, reading in prepared.readings.items():
+        typer.echo(f"{key}: {reading.path}")
+        kinds = reading.repairs.groupby(["cause", "action"], sort=False)["line"]
+        repairs = [
+            ("repairs", f"{len(lines):,} × {cause}: {action}; line {', '.join(map(str, lines))}")
+            for (cause, action), lines in kinds
+        ]
+        print_table([*reading.facts.items(), *(repairs or [("repairs", "none")])])
+    run, timeline, fleets = prepared.run, prepared.run.timeline, [fleet.settings for fleet in prepared.fleets]
+    size = load_periods(fleets, run)
+    typer.echo("run:")
+    print_table(
+        [
+            ("span", f"{timeline.start.isoformat()} to {timeline.time(timeline.steps).isoformat()}"),
+            (
+                "steps",
+                f"{timeline.steps:,} of {run.step_minutes:g} min, each planning {timeline.horizon} ahead",
+            ),
+            ("mode", run.mode),
+            *(
+                (f"fleet {fleet.name}", f"{fleet.settings.count:,} × {fleet.settings.kind}")
+                for fleet in prepared.fleets
+            ),
+            ("loads", f"{sum(fleet.count for fleet in fleets):,}"),
+            (
+                "size",
+                f"about {size:,} loads × periods, {size * _BYTES_PER_LOAD_PERIOD / 1e6:,.0f} MB of sets",
+            ),
+        ]
+    )
+    typer.echo("The scenario is ready to run.")

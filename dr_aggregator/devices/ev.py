@@ -1,0 +1,103 @@
+"""Electric vehicles, with stays drawn from a daily pattern or given as a log."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from dr_aggregator.devices.sessions import SessionFleet, Stays
+from dr_aggregator.devices.settings import Efficiency, FleetSettings, NonNegative, Positive
+from dr_aggregator.schema import Array, Model
+
+# The mean and the standard deviation of the clock hour, for arrival and then for departure.
+PATTERNS = {"home": ((18.0, 1.5), (7.5, 1.0)), "workplace": ((8.5, 1.0), (17.0, 1.0))}
+
+
+class SessionLog(Model):
+    """An entry for each stay. Times are hours since the run's start; energy is as the charger meters it."""
+
+    vehicle: Array
+    arrival_h: Array
+    departure_h: Array
+    energy_kwh: Array
+    max_power_kw: Array
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if len({column.shape for _, column in self}) != 1 or self.vehicle.ndim != 1:
+            raise ValueError("give five lists of the same length")
+        wrong = (self.departure_h <= self.arrival_h) | (self.energy_kwh < 0) | (self.max_power_kw <= 0)
+        if wrong.any():
+            raise ValueError(
+                f"stay {np.argmax(wrong)} needs a departure after its arrival, energy >= 0 and power > 0"
+            )
+        return self
+
+
+class EVSettings(FleetSettings):
+    kind: Literal["ev"] = "ev"
+    pattern: Literal["home", "workplace"] = "home"
+    arrival_hour: NonNegative | None = None
+    departure_hour: NonNegative | None = None
+    energy_kwh: NonNegative = 10.0
+    max_power_kw: Positive = 7.2
+    charge_efficiency: Efficiency = 0.92
+    discharge_power_kw: NonNegative = 0.0
+    discharge_efficiency: Efficiency = 0.92
+    discharge_depth_kwh: NonNegative = 10.0
+    log: SessionLog | None = None
+
+    @model_validator(mode="after")
+    def _log_names_these_vehicles(self) -> Self:
+        if (
+            self.log
+            and (
+                (self.log.vehicle < 0) | (self.log.vehicle >= self.count) | (self.log.vehicle % 1 != 0)
+            ).any()
+        ):
+            raise ValueError(f"log.vehicle must hold whole numbers from 0 to count - 1 = {self.count - 1}")
+        return self
+
+    def rows(self, horizon_hours: float) -> float:
+        return self.count * (horizon_hours + 14) / 24
+
+
+class EVFleet(SessionFleet[EVSettings]):
+    def _stays(self) -> Stays:
+        self.charge_efficiency = self.parameter("charge_efficiency", spread=False)
+        self.discharge_efficiency = self.parameter("discharge_efficiency", spread=False)
+        self.discharge_kw = self.parameter("discharge_power_kw")
+        self.depth_kwh = self.parameter("discharge_depth_kwh") * (self.discharge_kw > 0)
+        return self._drawn() if self.settings.log is None else self._logged(self.settings.log)
+
+    def _logged(self, log: SessionLog) -> Stays:
+        rows = np.flatnonzero((log.vehicle >= self.numbers[0]) & (log.vehicle <= self.numbers[-1]))
+        device = log.vehicle[rows].astype(np.int64) - self.numbers[0]
+        need_kwh = log.energy_kwh[rows] * self.charge_efficiency[device]
+        return Stays(
+            device, rows, log.arrival_h[rows], log.departure_h[rows], need_kwh, log.max_power_kw[rows]
+        )
+
+    def _drawn(self) -> Stays:
+        noon_h, weekday = self.timeline.days()
+
+        def each_day(name: str) -> np.ndarray:
+            return np.array(
+                [self.draws.normal(f"{name} {day}", self.numbers) for day in range(len(noon_h) - 1)]
+            )
+
+        usual, offsets_h = [], []
+        for name, (mean, deviation) in zip(
+            ("arrival_hour", "departure_hour"), PATTERNS[self.settings.pattern], strict=True
+        ):
+            usual.append(mean if getattr(self.settings, name) is None else self.parameter(name, spread=False))
+            offsets_h.append(usual[-1] - 12 + deviation * each_day(name))
+        arrival_h = noon_h[:-1, None] + offsets_h[0]
+        departure_h = np.where(usual[1] <= usual[0], noon_h[1:, None], noon_h[:-1, None]) + offsets_h[1]
+        departure_h[:-1] = np.minimum(departure_h[:-1], arrival_h[1:])
+        power_kw = self.parameter("max_power_kw")
+        need_kwh = self.parameter("energy_kwh") * np.exp(0.4 * each_day("energy") - 0.08)  # of the given mean
+        need_kwh = np.minimum(need_kwh, (departure_h - arrival_h) * power_kw * self.charge_efficiency)
+        if self.settings.pattern == "workplace":
+            need_kwh *= weekday[:-1, None]
+        return self._daily(arrival_h, departure_h, need_kwh, power_kw)

@@ -1,0 +1,194 @@
+"""What all fleets do alike: offer a set, follow setpoints or their own control, and report."""
+
+import operator
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dr_aggregator.devices.draws import Draws
+from dr_aggregator.devices.policies import Policy, PolicyInput, equitable
+from dr_aggregator.devices.ramps import ramp_limited
+from dr_aggregator.devices.settings import Disturbances, FleetSettings
+from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.general import PolytopeLoads
+from dr_aggregator.flexibility.sets import LoadSet, Sharing
+from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.schema import Model
+
+MW = 1e-3  # in a kW
+NOISE = 1e-9  # K or kWh: a miss smaller than this is rounding
+
+Indices = NDArray[np.int64]
+Settings = TypeVar("Settings", bound=FleetSettings)
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    timeline: Timeline
+    seed: int = 0
+    name: str = ""  # fleets of different names draw different devices
+    ambient_c: FloatArray | None = None  # for each of the timeline's periods
+    disturbances: Disturbances = field(default_factory=Disturbances)
+
+
+class Reading(Model):
+    """A fleet in one period: sums over its devices, with states taken at the period's end."""
+
+    loads: int = 0
+    power_mw: float = 0.0
+    stored_kwh: float = 0.0  # electricity that the state is worth; negative for energy still owed
+    comfort_violation_kh: float = 0.0
+    unserved_kwh: float = 0.0
+    relaxed: int = 0  # loads whose set was empty and had to be widened
+    on_their_own: int = 0  # loads that missed or ignored their setpoint
+    plugged_in: int = 0
+    temperature_sum_c: float = 0.0
+    level_sum: float = 0.0  # the level is a TCL's place in its band, -1 to 1, or a battery's state of charge
+    level_min: float = 0.0
+    level_max: float = 0.0
+    burden_sum_h: float = 0.0
+    burden_squares: float = 0.0
+    burden_max_h: float = 0.0
+
+    def __add__(self, other: "Reading") -> "Reading":
+        extremes: dict[str, Any] = {"level_min": min, "level_max": max, "burden_max_h": max}
+        return Reading(
+            **{name: extremes.get(name, operator.add)(v, getattr(other, name)) for name, v in self}
+        )
+
+
+def levels(level: FloatArray) -> dict[str, float]:
+    return {"level_sum": float(level.sum()), "level_min": float(level.min()), "level_max": float(level.max())}
+
+
+class Fleet(ABC, Generic[Settings]):
+    """Devices of one kind, as arrays. `numbers` picks a shard of the `settings.count` devices.
+
+    Each period, call `offer` (unless the fleet is uncontrolled) and then `advance`. Sets and setpoints are in MW,
+    with a row for each of `members`.
+    """
+
+    range_kw: FloatArray  # for each device, from its least power to its most
+
+    def __init__(self, settings: Settings, surroundings: Surroundings, numbers: range | None = None) -> None:
+        numbers = range(settings.count) if numbers is None else numbers
+        self.settings, self.surroundings = settings, surroundings
+        self.timeline, self.disturbances = surroundings.timeline, surroundings.disturbances
+        self.numbers = np.arange(numbers.start, numbers.stop)
+        self.draws = Draws(surroundings.seed, surroundings.name)
+        self.step = 0
+        self.power_kw = np.zeros(len(numbers))  # of each device, in the last period
+        self.burden_h = np.zeros(len(numbers))
+        self._relaxed = 0
+        self._discomfort = self.parameter("discomfort", spread=False)
+        self._create()
+
+    @abstractmethod
+    def _create(self) -> None:
+        """Draw the devices and their first state."""
+
+    @abstractmethod
+    def _flexibility(self) -> tuple[StorageLoads | PolytopeLoads, int]:
+        """Return the members' set for the coming horizon, and how many of them had to be relaxed."""
+
+    @abstractmethod
+    def preferred_mw(self, periods: int) -> FloatArray:
+        """Return what the members would draw on their own from now, by their model: (members, periods)."""
+
+    @abstractmethod
+    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
+        """Step the physics. A member's setpoint is NaN if it is on its own.
+
+        Returns each device's mean power in kW, and the fields of `Reading` that belong to this kind.
+        """
+
+    def members(self) -> Indices:
+        """Return the device behind each row of the coming offer."""
+        return np.arange(len(self.numbers))
+
+    def _strain_per_kw(self) -> FloatArray:
+        return 1 / self.range_kw
+
+    def measure_ambient(self, temperature_c: float) -> None:
+        """Take a measured outdoor temperature for the coming period, if it matters to the devices."""
+
+    def parameter(self, name: str, spread: bool = True) -> FloatArray:
+        """Return a setting's value for each device."""
+        value = getattr(self.settings, name)
+        if isinstance(value, np.ndarray):
+            return value[self.numbers]
+        if isinstance(value, dict):
+            return value["low"] + (value["high"] - value["low"]) * self.draws.uniform(name, self.numbers)
+        if not spread:
+            return np.full(len(self.numbers), float(value))
+        return value * (1 + self.settings.spread * (2 * self.draws.uniform(name, self.numbers) - 1))
+
+    def true_value(self, name: str, model: FloatArray) -> FloatArray:
+        """Return what a parameter really is, where the plan assumes `model`."""
+        error = self.disturbances.parameter_error
+        return model * np.exp(error * self.draws.normal(f"true {name}", self.numbers)) if error else model
+
+    def offer(self, policy: Policy = equitable) -> tuple[LoadSet, Sharing] | None:
+        """Return the set for the coming horizon and how to share within it; None if no device takes part."""
+        members = self.members()
+        if not len(members):
+            return None
+        loads, self._relaxed = self._flexibility()
+        if self.settings.ramp_limit_kw is not None:
+            limit_mw = self.parameter("ramp_limit_kw", spread=False)[members] * MW
+            loads, widened = ramp_limited(loads, limit_mw, self.power_kw[members] * MW if self.step else None)
+            self._relaxed = min(self._relaxed + widened, len(members))
+        discomfort = self._discomfort * np.square(self._strain_per_kw() / MW)
+        sharing = policy(
+            PolicyInput(
+                lambda: self.preferred_mw(self.timeline.horizon),
+                self.range_kw[members] * MW,
+                self.burden_h[members],
+                discomfort[members],
+            )
+        )
+        if not isinstance(sharing, Sharing):
+            raise InputError(f"the policy returned {type(sharing).__name__}; return a dr_aggregator.Sharing")
+        return loads, sharing
+
+    def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
+        """Run one period. Without setpoints, the devices follow their own control."""
+        members = self.members()
+        alone = np.ones(len(members), np.bool_) if setpoints_mw is None else self._unreached()[members]
+        if setpoints_mw is not None and np.shape(setpoints_mw) != members.shape:
+            raise InputError(f"there are {np.size(setpoints_mw)} setpoints for {len(members)} loads")
+        setpoints_kw = np.where(alone, np.nan, 0.0 if setpoints_mw is None else setpoints_mw / MW)
+        deviation_kw = np.where(alone, 0.0, np.abs(setpoints_kw - self.preferred_mw(1)[:, 0] / MW))
+        self.burden_h += (
+            np.bincount(members, deviation_kw, len(self.numbers)) / self.range_kw * self.timeline.step_hours
+        )
+        self.power_kw, details = self._advance(setpoints_kw)
+        relaxed, self._relaxed = self._relaxed, 0
+        self.step += 1
+        return Reading(
+            loads=len(self.numbers),
+            power_mw=float(self.power_kw.sum()) * MW,
+            relaxed=relaxed,
+            on_their_own=0 if setpoints_mw is None else int(alone.sum()),
+            burden_sum_h=float(self.burden_h.sum()),
+            burden_squares=float(np.square(self.burden_h).sum()),
+            burden_max_h=float(self.burden_h.max()),
+            **details,
+        )
+
+    def _unreached(self) -> NDArray[np.bool_]:
+        day = self.timeline.time(self.step).date()
+        chances = {
+            f"lost {self.step}": self.disturbances.lost_setpoints,
+            f"out {day}": self.disturbances.opt_outs,
+        }
+        unreached = np.zeros(len(self.numbers), np.bool_)
+        for name, chance in chances.items():
+            if chance:
+                unreached |= self.draws.uniform(name, self.numbers) < chance
+        return unreached

@@ -1,0 +1,33 @@
+"""The table of the kinds of load. Scenario keys and mosaik models both come from it."""
+
+from typing import NamedTuple
+
+from dr_aggregator.devices.battery import BatteryFleet, BatterySettings
+from dr_aggregator.devices.custom import PolytopeFleet, PolytopeSettings
+from dr_aggregator.devices.deferrable import BlockSettings, DeferrableFleet, DeferrableSettings
+from dr_aggregator.devices.ev import EVFleet, EVSettings
+from dr_aggregator.devices.fleet import Fleet, Surroundings
+from dr_aggregator.devices.power import PowerFleet, PowerSettings
+from dr_aggregator.devices.settings import FleetSettings
+from dr_aggregator.devices.tcl import TCLFleet, TCLSettings
+
+
+class Kind(NamedTuple):
+    model: str  # its name in mosaik
+    settings: type[FleetSettings]
+    fleet: type[Fleet]
+
+
+KINDS = {
+    "tcl": Kind("TCLFleet", TCLSettings, TCLFleet),
+    "ev": Kind("EVFleet", EVSettings, EVFleet),
+    "battery": Kind("BatteryFleet", BatterySettings, BatteryFleet),
+    "deferrable": Kind("DeferrableFleet", DeferrableSettings, DeferrableFleet),
+    "block": Kind("BlockFleet", BlockSettings, DeferrableFleet),
+    "power": Kind("PowerFleet", PowerSettings, PowerFleet),
+    "polytope": Kind("PolytopeFleet", PolytopeSettings, PolytopeFleet),
+}
+
+
+def create_fleet(settings: FleetSettings, surroundings: Surroundings, numbers: range | None = None) -> Fleet:
+    return KINDS[settings.kind].fleet(settings, surroundings, numbers)

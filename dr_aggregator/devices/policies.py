@@ -1,0 +1,63 @@
+"""Who moves, when a dispatch can be met in many ways."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+
+import numpy as np
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.sets import Sharing
+from dr_aggregator.schema import suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyInput:
+    """What a sharing policy knows of the N loads that a fleet offers for D periods.
+
+    A policy sees one fleet or one shard at a time, so a load's weight must depend on that load alone.
+    """
+
+    preferred_mw: Callable[[], FloatArray]  # computes (N, D): what the loads would draw on their own
+    range_mw: FloatArray  # (N,): from the least power to the most
+    burden_h: FloatArray  # (N,): the deviation from the preferred power so far, in hours at the full range
+    discomfort: FloatArray  # (N,): the cost of a deviation, per MW squared
+
+
+Policy = Callable[[PolicyInput], Sharing]
+
+
+def equitable(loads: PolicyInput) -> Sharing:
+    """Deviate in proportion to flexibility, and less the more a load has deviated already."""
+    return Sharing(loads.preferred_mw(), loads.range_mw / np.square(1 + loads.burden_h))
+
+
+def least_discomfort(loads: PolicyInput) -> Sharing:
+    return Sharing(loads.preferred_mw(), 1 / loads.discomfort)
+
+
+def keep_flexibility(loads: PolicyInput) -> Sharing:
+    """Keep every load near the middle of its set, from where it can still move both ways."""
+    return Sharing(None, loads.range_mw)
+
+
+POLICIES: dict[str, Policy] = {f.__name__: f for f in (equitable, least_discomfort, keep_flexibility)}
+
+
+def find_policy(name: str) -> Policy:
+    """Return a built-in policy, or the user's own, written "module:function"."""
+    if name in POLICIES:
+        return POLICIES[name]
+    module, _, function = name.partition(":")
+    if not function:
+        raise InputError(
+            f'policy {name!r} is not built in nor "module:function"; {suggestion(name, list(POLICIES))}'
+        )
+    try:
+        policy: Policy = getattr(import_module(module), function)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"policy {name!r}: {error}; install the module or add its folder to PYTHONPATH"
+        ) from None
+    return policy

@@ -1,0 +1,105 @@
+"""The keys that every kind of fleet takes, and the disturbances that act on them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Self, get_args
+
+import numpy as np
+from pydantic import Field, TypeAdapter, model_validator
+from pydantic_core import core_schema
+
+from dr_aggregator.schema import Array, Model, pack
+
+MOST_LOADS = 1_000_000_000
+
+Share = Annotated[float, Field(ge=0, le=1)]
+_ARRAY: TypeAdapter[np.ndarray] = TypeAdapter(Array)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a parameter of a device may be.
+
+    It is given as a number, the mean of a uniform draw; as the draw's range, {low, high}; or for each device.
+    """
+
+    text: str
+    holds: Callable[[np.ndarray], np.ndarray]
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+        as_json = core_schema.plain_serializer_function_ser_schema(_packed, when_used="json")
+        return core_schema.no_info_plain_validator_function(self._checked, serialization=as_json)
+
+    def _checked(self, value: Any) -> Any:
+        is_range = isinstance(value, Mapping) and "shape" not in value
+        if is_range and set(value) != {"low", "high"}:
+            raise ValueError("a range is written { low = ..., high = ... }")
+        try:
+            values = _ARRAY.validate_python([value["low"], value["high"]] if is_range else value)
+        except ValueError:
+            raise ValueError(
+                f"give a finite number, a range or a list of numbers, not {value!r:.40}"
+            ) from None
+        if values.ndim > 1 or (is_range and values[0] > values[1]):
+            raise ValueError(
+                "give a number, a range from low to high, or a list with a value for each device"
+            )
+        if not (allowed := self.holds(values)).all():
+            device = f" (device {np.argmin(allowed)})" if values.ndim and not is_range else ""
+            raise ValueError(f"must be {self.text}, not {values.flat[np.argmin(allowed)]:g}{device}")
+        return dict(value) if is_range else values if values.ndim else float(values)
+
+
+def _packed(value: Any) -> Any:
+    return pack(value) if isinstance(value, np.ndarray) else value
+
+
+_Parameter = float | dict[str, float] | np.ndarray
+Real = Annotated[_Parameter, Rule("finite", np.isfinite)]
+Positive = Annotated[_Parameter, Rule("above 0", lambda v: v > 0)]
+NonNegative = Annotated[_Parameter, Rule("at least 0", lambda v: v >= 0)]
+Fraction = Annotated[_Parameter, Rule("from 0 to 1", lambda v: (v >= 0) & (v <= 1))]
+Efficiency = Annotated[_Parameter, Rule("from 0.01 to 1", lambda v: (v >= 0.01) & (v <= 1))]
+
+
+class FleetSettings(Model):
+    kind: str
+    count: int = Field(ge=1, le=MOST_LOADS)
+    spread: float = Field(0.1, ge=0, lt=1)
+    discomfort: Positive = 1.0
+    ramp_limit_kw: Positive | None = None
+
+    @model_validator(mode="after")
+    def _a_value_for_each_device(self) -> Self:
+        for name, value in self:
+            if isinstance(value, np.ndarray) and len(value) != self.count:
+                raise ValueError(f"{name} has {len(value)} values, but count is {self.count}")
+        return self
+
+    @classmethod
+    def per_device(cls) -> dict[str, Rule]:
+        """Return the parameters that may differ from device to device."""
+        rules = {}
+        for name, field in cls.model_fields.items():
+            optional = [note for choice in get_args(field.annotation) for note in get_args(choice)]
+            rules |= {name: note for note in (*field.metadata, *optional) if isinstance(note, Rule)}
+        return rules
+
+    def rows(self, horizon_hours: float) -> float:
+        """Estimate how many sets the fleet offers in one horizon."""
+        return self.count
+
+
+class Disturbances(Model):
+    """Ways in which the world differs from the plan. All are off by default."""
+
+    weather_error_k: float = Field(0.0, ge=0, le=20)
+    load_error: float = Field(0.0, ge=0, le=0.3)
+    parameter_error: float = Field(0.0, ge=0, le=1)
+    unknown_arrivals: bool = False
+    early_departures: Share = 0.0
+    opt_outs: Share = 0.0
+    switching: bool = False
+    min_run_minutes: float = Field(5.0, ge=0, le=240)
+    lost_setpoints: Share = 0.0
+    lost_bids: Share = 0.0

@@ -1,0 +1,128 @@
+"""Thermostatically controlled loads that cool or heat.
+
+A room of resistance R and capacitance C tends to ambient ∓ R·cop·power with the time constant RC, discretised
+exactly. The code works on x, the temperature for a cooler and its negative for a heater, so power always lowers x.
+"""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dr_aggregator.devices.draws import Draws
+from dr_aggregator.devices.fleet import MW, NOISE, Fleet, levels
+from dr_aggregator.devices.settings import FleetSettings, Positive, Real
+from dr_aggregator.devices.thermal import Rooms, corridors, hold_setpoints, run_period
+from dr_aggregator.devices.timeline import through
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.threads import over_loads
+
+
+class TCLSettings(FleetSettings):
+    """The defaults are the paper's. `deadband_k` is half the width of the band."""
+
+    kind: Literal["tcl"] = "tcl"
+    heating: bool = False
+    rated_power_kw: Positive = 5.6
+    resistance_k_per_kw: Positive = 2.0
+    capacitance_kwh_per_k: Positive = 2.0
+    cop: Positive = 2.5
+    setpoint_c: Real = 22.5
+    deadband_k: Positive = 0.3
+    initial_c: Real | None = None
+
+
+class TCLFleet(Fleet[TCLSettings]):
+    def _create(self) -> None:
+        self._sign = -1.0 if self.settings.heating else 1.0
+        self.range_kw = self.parameter("rated_power_kw")
+        self.setpoint_c, self.deadband_k = self.parameter("setpoint_c"), self.parameter("deadband_k")
+        physics = {
+            name: self.parameter(name) for name in ("resistance_k_per_kw", "capacitance_kwh_per_k", "cop")
+        }
+        self.model = self._rooms(*physics.values())
+        self.truth = self._rooms(*(self.true_value(name, value) for name, value in physics.items()))
+        if self.settings.initial_c is None:
+            initial_c = self.setpoint_c + self.deadband_k * (
+                2 * self.draws.uniform("initial", self.numbers) - 1
+            )
+        else:
+            initial_c = self.parameter("initial_c", spread=False)
+        self._x = self._sign * initial_c
+
+        periods, given = self.timeline.periods, self.surroundings.ambient_c
+        self._expected_c = np.full(periods, np.nan) if given is None else given
+        drift = Draws(self.surroundings.seed).drift("weather", periods, self.timeline.step_hours)
+        self._error_k = self.disturbances.weather_error_k * drift
+        self._measured_c: float | None = None
+        self._on: NDArray[np.bool_] | None = None
+        self._locked_h, self._owed_kwh = np.zeros((2, len(self.numbers)))
+
+    def _rooms(self, resistance: FloatArray, capacitance: FloatArray, cop: FloatArray) -> Rooms:
+        lag_h = resistance * capacitance
+        retention = np.exp(-self.timeline.step_hours / lag_h)
+        return Rooms(
+            lag_h, retention, resistance * cop, self.range_kw, self._sign * self.setpoint_c, self.deadband_k
+        )
+
+    @property
+    def temperature_c(self) -> FloatArray:
+        return self._sign * self._x
+
+    def measure_ambient(self, temperature_c: float) -> None:
+        self._measured_c = temperature_c
+
+    def _ambient(self, periods: int, forecast: bool) -> FloatArray:
+        span = slice(self.step, self.step + periods)
+        ambient_c = self._expected_c[span]
+        if self._measured_c is not None:
+            ambient_c = through(self._measured_c, ambient_c)
+        if np.isnan(ambient_c[0]):
+            raise InputError("TCLs need the outdoor temperature: give ambient_c, or connect T_ambient[°C]")
+        return self._sign * (ambient_c + forecast * self._error_k[span])
+
+    def _strain_per_kw(self) -> FloatArray:
+        return self.model.k_per_kw / self.model.lag_h / self.deadband_k  # half-bands an hour
+
+    def _flexibility(self) -> tuple[StorageLoads, int]:
+        count, horizon, hours = len(self.numbers), self.timeline.horizon, self.timeline.step_hours
+        e_min, e_max, relaxed = (
+            np.empty((count, horizon)),
+            np.empty((count, horizon)),
+            np.empty(count, np.bool_),
+        )
+        ambient = self._ambient(horizon, forecast=True)
+        over_loads(corridors, count, self.model, self._x, ambient, hours * MW, e_min, e_max, relaxed)
+        p_max = self.range_kw[:, None] * MW
+        return StorageLoads(0.0, p_max, e_min, e_max, self.model.retention, 0.0, hours, copy=False), int(
+            relaxed.sum()
+        )
+
+    def preferred_mw(self, periods: int) -> FloatArray:
+        out = np.empty((len(self.numbers), periods))
+        over_loads(
+            hold_setpoints, len(out), self.model, self._x, self._ambient(periods, forecast=True), MW, out
+        )
+        return out
+
+    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
+        rooms, ambient = self.truth, float(self._ambient(1, forecast=False)[0])
+        if self._on is None:  # in proportion to the duty cycle, so that thermostats do not start in step
+            self._on = (
+                self.draws.uniform("on", self.numbers)
+                < (ambient - rooms.target) / rooms.k_per_kw / rooms.rated_kw
+            )
+        min_run_h = self.disturbances.min_run_minutes / 60 if self.disturbances.switching else -1.0
+        power_kw, violation_kh = np.empty((2, len(self.numbers)))
+        state = self._x, self._on, self._locked_h, self._owed_kwh
+        conditions = ambient, self.timeline.step_hours, min_run_h
+        over_loads(
+            run_period, len(power_kw), rooms, *conditions, setpoints_kw, *state, power_kw, violation_kh
+        )
+        return power_kw, levels((self.temperature_c - self.setpoint_c) / self.deadband_k) | {
+            "comfort_violation_kh": float(violation_kh[violation_kh > NOISE].sum()),
+            "temperature_sum_c": float(self.temperature_c.sum()),
+            "stored_kwh": float(((rooms.target - self._x) * rooms.lag_h / rooms.k_per_kw).sum()),
+        }

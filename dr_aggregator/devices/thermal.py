@@ -1,0 +1,152 @@
+"""Compiled physics of rooms. Power lowers x, which is the temperature or, for a heater, its negative."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.threads import Jobs, kernel
+
+
+class Rooms(NamedTuple):
+    lag_h: FloatArray  # RC
+    retention: FloatArray  # exp(-step / RC)
+    k_per_kw: FloatArray  # R * cop
+    rated_kw: FloatArray
+    target: FloatArray
+    half_band: FloatArray
+
+
+@kernel
+def corridors(
+    jobs: Jobs,
+    rooms: Rooms,
+    x: FloatArray,
+    ambient: FloatArray,
+    energy_per_kw: float,
+    e_min: FloatArray,
+    e_max: FloatArray,
+    relaxed: NDArray[np.bool_],
+) -> None:
+    """Write the bounds on stored energy that keep each room in its band, and no worse than its target at the end.
+
+    Where full power cannot hold the band, the band gives way as little as it must, and the load is `relaxed`.
+    Where the room drifts out on the other side with the power off, the band follows the drift.
+    """
+    for _, first, end in jobs:
+        for i in range(first, end):
+            alpha, target, half = rooms.retention[i], rooms.target[i], rooms.half_band[i]
+            per_kw = (1.0 - alpha) * rooms.k_per_kw[i]
+            full, energy_per_k = per_kw * rooms.rated_kw[i], energy_per_kw / per_kw
+            free = lowest = held = x[i]
+            relaxed[i] = False
+            for t in range(len(ambient)):
+                push = (1.0 - alpha) * ambient[t]
+                free = alpha * free + push
+                drift = alpha * held + push
+                held = min(max(target, drift - full), drift)
+                drift = alpha * lowest + push
+                lowest = min(max(target - half, drift - full), drift)
+                relaxed[i] |= lowest > target + half + 1e-9
+                e_min[i, t] = (free - max(target + half, lowest)) * energy_per_k
+                e_max[i, t] = (free - lowest) * energy_per_k
+            e_min[i, -1] = (free - max(held, target)) * energy_per_k
+
+
+@kernel
+def hold_setpoints(
+    jobs: Jobs, rooms: Rooms, x: FloatArray, ambient: FloatArray, unit: float, out: FloatArray
+) -> None:
+    """Write the power, in kW times `unit`, that brings each room to its target and keeps it there."""
+    for _, first, end in jobs:
+        for i in range(first, end):
+            alpha, held = rooms.retention[i], x[i]
+            per_kw = (1.0 - alpha) * rooms.k_per_kw[i]
+            full, power_per_k = per_kw * rooms.rated_kw[i], unit / per_kw
+            for t in range(len(ambient)):
+                drift = alpha * held + (1.0 - alpha) * ambient[t]
+                held = min(max(rooms.target[i], drift - full), drift)
+                out[i, t] = (drift - held) * power_per_k
+
+
+@kernel
+def _excess(x: float, without_power: float, low: float, high: float) -> float:
+    """Return the kelvins outside the band; on the far side, only those that the power caused."""
+    return max(x - high, min(low, without_power) - x, 0.0)
+
+
+@kernel
+def _thermostat(
+    x: float, on: bool, idle: float, running: float, lag_h: float, low: float, high: float, hours: float
+) -> tuple[float, bool, float]:
+    """Switch exactly at the band's edges; return x, the switch and the hours of running."""
+    run_h = 0.0
+    while hours > 0.0:
+        on = x >= high or (on and x > low)
+        goal, edge = (running, low) if on else (idle, high)
+        reaches = goal < edge if on else goal > edge
+        span = lag_h * math.log((x - goal) / (edge - goal)) if reaches else np.inf
+        if span >= hours:
+            return goal + (x - goal) * math.exp(-hours / lag_h), on, run_h + on * hours
+        x, hours, run_h = edge, hours - span, run_h + on * span
+    return x, on, run_h
+
+
+@kernel
+def run_period(
+    jobs: Jobs,
+    rooms: Rooms,
+    ambient: float,
+    hours: float,
+    min_run_h: float,
+    setpoints_kw: FloatArray,
+    x: FloatArray,
+    on: NDArray[np.bool_],
+    locked_h: FloatArray,
+    owed_kwh: FloatArray,
+    power_kw: FloatArray,
+    violation_kh: FloatArray,
+) -> None:
+    """Advance each room by one period. A setpoint of NaN leaves it to its thermostat.
+
+    With `min_run_h` < 0 a setpoint is drawn as steady power. Otherwise the unit is on or off, minute by minute:
+    on while it owes energy to its setpoints, unless the band or the minimum run time says otherwise.
+    """
+    ticks = max(1, round(hours * 60))
+    tick_h = hours / ticks
+    for _, first, end in jobs:
+        for i in range(first, end):
+            rated, alone = rooms.rated_kw[i], np.isnan(setpoints_kw[i])
+            low, high = rooms.target[i] - rooms.half_band[i], rooms.target[i] + rooms.half_band[i]
+            running = ambient - rooms.k_per_kw[i] * rated
+            wanted = 0.0 if alone else min(max(setpoints_kw[i], 0.0), rated)
+            if min_run_h < 0.0:
+                drift = ambient + (x[i] - ambient) * rooms.retention[i]
+                if alone:
+                    x[i], on[i], run_h = _thermostat(
+                        x[i], on[i], ambient, running, rooms.lag_h[i], low, high, hours
+                    )
+                    power_kw[i] = rated * run_h / hours
+                    drift = min(drift, x[i])  # an ideal thermostat never overshoots
+                else:
+                    x[i] = drift - (1.0 - rooms.retention[i]) * rooms.k_per_kw[i] * wanted
+                    power_kw[i], on[i] = wanted, wanted > 0.5 * rated
+                violation_kh[i] = _excess(x[i], drift, low, high) * hours
+                continue
+            keep, most_owed = math.exp(-tick_h / rooms.lag_h[i]), rated * max(min_run_h, tick_h)
+            power_kw[i] = violation_kh[i] = 0.0
+            drift = x[i]
+            for _ in range(ticks):
+                owed = 0.0 if alone else owed_kwh[i] + wanted * tick_h
+                wish = on[i] if alone else owed > 0.5 * rated * tick_h
+                wish = x[i] >= high or (wish and x[i] > low)
+                if wish != on[i] and locked_h[i] < 1e-9:
+                    on[i], locked_h[i] = wish, min_run_h
+                locked_h[i] -= tick_h
+                owed_kwh[i] = min(max(owed - on[i] * rated * tick_h, -most_owed), most_owed)
+                goal = running if on[i] else ambient
+                x[i], drift = goal + (x[i] - goal) * keep, ambient + (drift - ambient) * keep
+                power_kw[i] += on[i] * rated / ticks
+                violation_kh[i] += _excess(x[i], drift, low, high) * tick_h

@@ -1,0 +1,59 @@
+"""The periods of a run."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime, time, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """`steps` periods of equal length from a zone-aware start, each planned `horizon` periods ahead."""
+
+    start: datetime
+    step_minutes: float
+    steps: int
+    horizon: int
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def periods(self) -> int:
+        """How many periods the run and its last horizon cover."""
+        return self.steps + self.horizon - 1
+
+    def time(self, step: float) -> datetime:
+        elapsed = timedelta(minutes=step * self.step_minutes)
+        return (self.start.astimezone(UTC) + elapsed).astimezone(self.start.tzinfo)
+
+    def series(self, name: str, values: FloatArray) -> FloatArray:
+        """Return a value for each of `periods`, from one number or from a list that is long enough."""
+        if values.ndim > 1 or (values.ndim and len(values) < self.periods):
+            raise InputError(
+                f"{name} has shape {values.shape}; give one number, or {self.periods}: one for each period "
+                "of the run and of its last horizon"
+            )
+        return values[: self.periods] if values.ndim else np.full(self.periods, values)
+
+    def days(self, before: int = 1) -> tuple[FloatArray, NDArray[np.bool_]]:
+        """Return local noon in hours since the start, and whether it is a weekday, for each day.
+
+        The days run from `before` days ahead of the start until two days after the last horizon. Clock times are
+        counted from noon because clocks change at night.
+        """
+        count = before + math.ceil(self.periods * self.step_hours / 24) + 2
+        dates = [self.start.date() + timedelta(days=day - before) for day in range(count)]
+        noons = [datetime.combine(date, time(12), self.start.tzinfo).timestamp() for date in dates]
+        return (np.array(noons) - self.start.timestamp()) / 3600, np.array([d.weekday() < 5 for d in dates])
+
+
+def through(measured: float, expected: FloatArray) -> FloatArray:
+    """Return the forecast shifted so that it starts at the measurement; where there is none (NaN), hold that."""
+    return measured + np.nan_to_num(expected - expected[0])

@@ -1,0 +1,78 @@
+"""The CSV files of a run. Rows are on disk after each step, so an interrupted run stays readable."""
+
+import csv
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import pandas as pd
+
+from dr_aggregator.errors import InputError, RunError
+
+TABLES = (
+    "timeseries",
+    "fleets",
+    "buses",
+    "branches",
+    "slack",
+    "loads",
+    "grid",
+)  # a step's last row is grid's
+RESULT_FILES = (*(f"{table}.csv" for table in TABLES), "summary.json", "report.html")
+_TEXT_COLUMNS = ("time", "aggregator", "kind", "fleet", "element", "cause")
+_FORMULA = r"^'(?=['=+\-@\t\r])"
+
+
+def prepare_folder(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_FILES) -> None:
+    """Make sure that results can be written, and that none are replaced unasked. Other files are left alone."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        earlier = [folder / name for name in names if (folder / name).exists()]
+        if earlier and not overwrite:
+            raise InputError(
+                f"{folder} already holds {earlier[0].name}; choose another folder, or pass --overwrite"
+            )
+        with TemporaryFile(dir=folder):
+            pass
+        for path in earlier:
+            path.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
+
+
+def _as_text(value: Any) -> Any:
+    """Keep a spreadsheet from taking a user's name for a formula; `read_table` takes the mark off again."""
+    if isinstance(value, str):
+        return "'" + value if value.startswith(tuple("'=+-@\t\r")) else value
+    return "" if value is None or value != value else value
+
+
+def append_rows(folder: Path, table: str, rows: Iterable[Mapping[str, Any]]) -> None:
+    path = folder / f"{table}.csv"
+    rows = iter(rows)
+    if (first := next(rows, None)) is None:
+        return
+    try:
+        with path.open("a", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            if file.tell() == 0:
+                writer.writerow(first)
+            writer.writerows(map(_as_text, row.values()) for row in chain([first], rows))
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read_table(folder: Path, table: str) -> pd.DataFrame:
+    """Return a table as it was written, or an empty one if it has no rows."""
+    path = folder / f"{table}.csv"
+    if not path.is_file() or not path.stat().st_size:
+        return pd.DataFrame()
+    types = dict.fromkeys(_TEXT_COLUMNS, str)
+    frame = pd.read_csv(
+        path, dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
+    )
+    for column in frame.columns.intersection(_TEXT_COLUMNS):
+        frame[column] = frame[column].str.replace(_FORMULA, "", regex=True)
+    return frame

@@ -1,0 +1,206 @@
+"""The keys of a scenario file."""
+
+import tomllib
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from dr_aggregator.devices.kinds import KINDS
+from dr_aggregator.devices.settings import Disturbances
+from dr_aggregator.errors import InputError
+from dr_aggregator.inputs.files import read_text
+from dr_aggregator.schema import Model, parse, suggestion
+from dr_aggregator.simulators.aggregator import AggregatorSettings
+from dr_aggregator.simulators.base import Timing
+from dr_aggregator.simulators.messages import Name
+from dr_aggregator.simulators.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
+
+FORMAT_VERSION = 1
+BUNDLED = Path(__file__).with_name("bundled.toml")
+
+
+class FileKeys(Model):
+    """What settles the reading of a table that is ambiguous."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    file_timezone: str | None = None
+
+    def options(self, keys: type[Model]) -> dict[str, Any]:
+        return {key: value for key in keys.model_fields if (value := getattr(self, key)) is not None}
+
+
+class SeriesKeys(FileKeys):
+    column: str | None = None
+    where: dict[str, Any] | None = None
+    unit: str | None = None
+    time_column: str | None = None
+    stamps: str | None = None
+    max_gap_hours: PositiveNumber | None = None
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+DailyValues = Annotated[list[float], Field(min_length=1), BeforeValidator(_listed)]
+
+
+class Series(SeriesKeys):
+    """A file, or values that divide each day evenly by the local clock. One value is a constant."""
+
+    file: str | None = None
+    values: DailyValues | None = None
+    peak: PositiveNumber | None = None  # scales the series so that this is its highest value in the run
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_forms(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"file" if isinstance(given, str) else "values": given}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.values is None):
+            raise ValueError("give either file or values")
+        return self
+
+
+class Weather(SeriesKeys):
+    file: str | None = None
+    temperature_c: DailyValues | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.temperature_c is None):
+            raise ValueError("give either file or temperature_c")
+        return self
+
+
+class Grid(Model):
+    source: str
+    load_scale: Series = Field(default_factory=lambda: Series(values=[1.0]))
+    renewable_scale: Series = Field(default_factory=lambda: Series(values=[1.0]))
+    price: Series | None = None
+    line_rating_scale: PositiveNumber = 1.0
+    profiles: bool = True  # those that a SimBench net brings
+
+
+class File(FileKeys):
+    file: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, given: Any) -> Any:
+        return {"file": given} if isinstance(given, str) else given
+
+
+class SessionKeys(FileKeys):
+    columns: dict[str, Any] | None = None
+    max_power_kw: PositiveNumber | None = None
+    energy_unit: str | None = None
+
+
+def _date_from_text(given: Any) -> Any:
+    return date.fromisoformat(given) if isinstance(given, str) else given
+
+
+class Sessions(File, SessionKeys):
+    first_day: Annotated[date, BeforeValidator(_date_from_text)] | None = None
+    last_day: Annotated[date, BeforeValidator(_date_from_text)] | None = None
+
+
+class FleetEntry(Model):
+    """Any other key is a setting of the fleet's kind, and is checked once the files have been read."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str
+    name: Name | None = None
+    table: File | None = None
+    sessions: Sessions | None = None
+    file: str | None = None
+
+    @field_validator("kind")
+    @classmethod
+    def _known(cls, kind: str) -> str:
+        if kind not in KINDS:
+            raise ValueError(f"{kind!r} is unknown; {suggestion(kind, list(KINDS))}")
+        return kind
+
+    @model_validator(mode="after")
+    def _files_fit_the_kind(self) -> Self:
+        for key, kind in (("sessions", "ev"), ("file", "polytope")):
+            if getattr(self, key) is not None and self.kind != kind:
+                raise ValueError(f'{key} is for kind = "{kind}"; a file of parameters goes in table')
+        return self
+
+
+class AggregatorEntry(AggregatorSettings):
+    policy: str = "equitable"
+    fleet: list[FleetEntry] = Field(min_length=1)
+
+
+class Dask(Model):
+    scheduler: str | None = None  # its address; without one, a local cluster of `workers` processes
+    workers: int = Field(2, ge=1, le=1024)
+    shards: int | None = Field(None, ge=1, le=100_000)  # of each fleet; by default, one for each worker
+    timeout_s: PositiveNumber = 600.0
+
+
+class Output(Model):
+    load_power: bool = False
+
+
+class Scenario(Model):
+    format_version: int = FORMAT_VERSION
+    title: str | None = None
+    simulation: Timing
+    grid: Grid
+    weather: Weather | None = None
+    operator: OperatorOptions = Field(default_factory=OperatorOptions)
+    disturbances: Disturbances = Field(default_factory=Disturbances)
+    aggregator: list[AggregatorEntry] = Field(min_length=1)
+    event: list[Event] = Field(default_factory=list)
+    output: Output = Field(default_factory=Output)
+    dask: Dask | None = None
+
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        names = [aggregator.name for aggregator in self.aggregator]
+        for index, aggregator in enumerate(self.aggregator):
+            if aggregator.name in names[:index]:
+                raise ValueError(f"aggregator[{index}].name: {aggregator.name!r} is taken; choose another")
+            if self.weather is None and any(fleet.kind == "tcl" for fleet in aggregator.fleet):
+                raise ValueError("weather: TCLs need it; add [weather] with temperature_c or file")
+        for index, event in enumerate(self.event):
+            if isinstance(event, Curtailment) and event.aggregator not in names:
+                hint = suggestion(event.aggregator, names)
+                raise ValueError(f"event[{index}].aggregator: {event.aggregator!r} is unknown; {hint}")
+            if event.after_hours >= self.simulation.hours + self.simulation.horizon_hours:
+                raise ValueError(
+                    f"event[{index}].after_hours: no horizon reaches it; count from the run's start"
+                )
+        if self.dask and (self.output.load_power or self.simulation.mode == "central"):
+            raise ValueError("dask: output.load_power and the central mode need all loads in one process")
+        return self
+
+
+def read_scenario(path: Path, mode: str | None = None) -> Scenario:
+    """Return the checked file, with `mode` in place of its own if that is given."""
+    try:
+        data = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = "; write a Windows path in 'single quotes' or with /" if "\\" in read_text(path) else ""
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    if (version := data.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}, so upgrade it"
+        )
+    if mode is not None and isinstance(data.get("simulation"), dict):
+        data["simulation"]["mode"] = mode
+    return parse(Scenario, data, str(path))

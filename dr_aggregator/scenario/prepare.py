@@ -1,0 +1,141 @@
+"""A scenario file as the parameters of its simulators. Everything is read and checked before a run starts."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dr_aggregator.devices.fleet import Surroundings
+from dr_aggregator.devices.kinds import KINDS, create_fleet
+from dr_aggregator.devices.policies import find_policy
+from dr_aggregator.devices.settings import FleetSettings
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.inputs.record import Reading
+from dr_aggregator.market.operator import Operator
+from dr_aggregator.scenario.limits import check_fleets, check_grid
+from dr_aggregator.scenario.model import FleetEntry, Scenario, read_scenario
+from dr_aggregator.scenario.sources import Sources
+from dr_aggregator.schema import parse
+from dr_aggregator.simulators.base import RunSettings
+from dr_aggregator.simulators.outlook import OperatorSettings, Outlook
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedFleet:
+    name: str
+    aggregator: str
+    settings: FleetSettings
+    policy: str
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    scenario: Scenario
+    run: RunSettings
+    operator: OperatorSettings
+    fleets: list[PreparedFleet]
+    ambient_c: FloatArray | None
+    readings: dict[str, Reading]  # by the key that names the file
+
+    def resolved(self) -> dict[str, Any]:
+        """Return the scenario with every default filled in. What came from files is left to the files."""
+        scenario = self.scenario.model_dump(mode="json", exclude_none=True)
+        entries = [entry for aggregator in scenario["aggregator"] for entry in aggregator["fleet"]]
+        for entry, fleet in zip(entries, self.fleets, strict=True):
+            defaults = {
+                key: value for key, value in fleet.settings if key not in fleet.settings.model_fields_set
+            }
+            entry |= {"name": fleet.name} | {
+                key: value for key, value in defaults.items() if value is not None
+            }
+        return scenario
+
+
+@contextmanager
+def _at(path: Path, key: str) -> Iterator[str]:
+    try:
+        yield key
+    except InputError as error:
+        raise InputError("\n".join(f"{path}: {key}: {line}" for line in str(error).splitlines())) from None
+
+
+def prepare(path: Path, mode: str | None = None) -> Prepared:
+    scenario = read_scenario(path, mode)
+    timing = scenario.simulation.model_dump()
+    run = RunSettings(start_date=timing.pop("start"), disturbances=scenario.disturbances, **timing)
+    sources = Sources(path.parent, run)
+    ambient_c = None
+    if scenario.weather:
+        with _at(path, "weather") as key:
+            ambient_c = sources.weather(key, scenario.weather)
+    fleets: list[PreparedFleet] = []
+    for a, aggregator in enumerate(scenario.aggregator):
+        with _at(path, f"aggregator[{a}].policy"):
+            find_policy(aggregator.policy)
+        for f, entry in enumerate(aggregator.fleet):
+            twins = sum(earlier.kind == entry.kind for earlier in aggregator.fleet[:f])
+            name = entry.name or f"{aggregator.name}/{entry.kind}-{twins}"
+            settings = _fleet_settings(path, f"aggregator[{a}].fleet[{f}]", entry, name, sources)
+            with _at(path, f"aggregator[{a}].fleet[{f}]"):
+                if any(name == earlier.name for earlier in fleets):
+                    raise InputError(f"name {name!r} is taken; choose another")
+                fleets.append(PreparedFleet(name, aggregator.name, settings, aggregator.policy))
+                check_fleets([fleet.settings for fleet in fleets], run, sharded=scenario.dask is not None)
+                create_fleet(
+                    settings, Surroundings(run.timeline, run.seed, name), range(min(settings.count, 1000))
+                )
+    return Prepared(
+        scenario, run, _operator(path, scenario, run, sources), fleets, ambient_c, sources.readings
+    )
+
+
+def _fleet_settings(path: Path, place: str, entry: FleetEntry, name: str, sources: Sources) -> FleetSettings:
+    model, given = KINDS[entry.kind].settings, dict(entry.model_extra or {})
+    if entry.table:
+        with _at(path, f"{place}.table") as key:
+            columns = sources.table(key, entry.table, model)
+            for twice in sorted(set(columns) & set(given)):
+                if not np.array_equal(columns[twice], given[twice]):
+                    raise InputError(f"{entry.table.file} sets {twice} too; remove it from the scenario")
+        given |= columns
+    if entry.sessions:
+        if unused := sorted(
+            set(given) & {"pattern", "arrival_hour", "departure_hour", "energy_kwh", "max_power_kw"}
+        ):
+            raise InputError(
+                f"{path}: {place}.{unused[0]}: the log sets this; remove it, or move it into sessions"
+            )
+        count = (
+            parse(model, given, f"{path}: {place}", FleetEntry.model_fields).count
+            if "count" in given
+            else None
+        )
+        with _at(path, f"{place}.sessions") as key:
+            given |= sources.sessions(key, entry.sessions, name, count)
+    if entry.file:
+        with _at(path, f"{place}.file") as key:
+            given["polytopes"] = sources.polytopes(key, entry.file)
+    if isinstance(given.get("polytopes"), list):
+        given.setdefault("count", len(given["polytopes"]))
+    return parse(model, given, f"{path}: {place}", FleetEntry.model_fields)
+
+
+def _operator(path: Path, scenario: Scenario, run: RunSettings, sources: Sources) -> OperatorSettings:
+    with _at(path, "grid.source") as key:
+        parameters = sources.grid(key, scenario.grid)
+        check_grid(len(parameters["grid"].bus), run)
+    for name in ("load_scale", "renewable_scale", "price"):
+        if series := getattr(scenario.grid, name):
+            with _at(path, f"grid.{name}") as key:
+                parameters[name] = sources.series(key, series, is_scale=name != "price")
+    settings = OperatorSettings(**dict(scenario.operator), **parameters, events=scenario.event)
+    with _at(path, f"grid {scenario.grid.source!r}"):
+        # One period's OPF meets every fault of the buses, the elements and the events.
+        buses = {aggregator.name: aggregator.bus for aggregator in scenario.aggregator}
+        operator = Operator(settings.grid, buses, 1, settings.opf_settings(run.timeline.step_hours))
+        operator.dispatch(Outlook(settings, run).truth(0).window(0, 1), {})
+    return settings

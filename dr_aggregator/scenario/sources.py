@@ -1,0 +1,171 @@
+"""A scenario's files and daily shapes as arrays over the run's periods."""
+
+import json
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dr_aggregator.devices.draws import Draws
+from dr_aggregator.devices.settings import FleetSettings
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.inputs import replay
+from dr_aggregator.inputs.device_tables import load_devices
+from dr_aggregator.inputs.files import check_limit, read_text
+from dr_aggregator.inputs.grids import load_grid
+from dr_aggregator.inputs.record import Reading, Repairs
+from dr_aggregator.inputs.series import load_series
+from dr_aggregator.inputs.sessions import read_sessions
+from dr_aggregator.inputs.simbench_profiles import has_profiles, profiles_mw
+from dr_aggregator.inputs.weather import bundled_tmy3, load_weather
+from dr_aggregator.scenario.model import (
+    File,
+    FileKeys,
+    Grid,
+    Series,
+    SeriesKeys,
+    SessionKeys,
+    Sessions,
+    Weather,
+)
+from dr_aggregator.simulators.base import Timing
+
+GREENSBORO = "builtin:greensboro"
+MOST_DRAWN_SESSIONS = 50_000_000
+_LARGEST_SCALE = 10.0
+
+
+class Sources:
+    """Reads for one scenario, and keeps in `readings` how each file was understood, by the key that names it."""
+
+    def __init__(self, folder: Path, timing: Timing) -> None:
+        self._folder, self._timing, self._timeline = folder, timing, timing.timeline
+        self._span = self._timeline.start, timedelta(minutes=timing.step_minutes), self._timeline.periods
+        self.readings: dict[str, Reading] = {}
+
+    def _path(self, file: str) -> Path:
+        return self._folder / file.replace("\\", "/")
+
+    def _note(self, key: str, file: str, reading: Reading, **facts: str) -> None:
+        self.readings[key] = replace(reading, path=file, facts=reading.facts | facts)
+
+    def _daily(self, values: list[float]) -> FloatArray:
+        """Return each period's mean of values that hold for equal parts of the local day."""
+        starts = (self._timeline.time(step) for step in range(self._timeline.periods))
+        minutes = np.array([start.hour * 60 + start.minute + start.second / 60 for start in starts])
+        edges = np.linspace(0, 1440, len(values) + 1)
+        sums = np.cumsum([0, *values]) * edges[1]
+
+        def integral(until: FloatArray) -> FloatArray:
+            return until // 1440 * sums[-1] + np.interp(until % 1440, edges, sums)
+
+        step = self._timeline.step_minutes
+        return ((integral(minutes + step) - integral(minutes)) / step).round(10)
+
+    def series(self, key: str, series: Series, *, is_scale: bool) -> FloatArray:
+        peak = series.peak
+        if series.file is None:
+            values = self._daily(series.values or [])
+        else:
+            loaded = load_series(self._path(series.file), self._timing.timezone, **series.options(SeriesKeys))
+            values = loaded.align(*self._span)
+            if loaded.unit is not None and (loaded.unit.kind == "price") == is_scale:
+                raise InputError(
+                    f"{series.file}: its column {loaded.name!r} holds {loaded.unit.kind}; choose another"
+                )
+            if is_scale and peak is None and loaded.unit is not None:
+                peak = 1.0
+            scaled = {"scaled": f"so that the run's highest value is {peak:g}"} if peak else {}
+            self._note(key, series.file, loaded.reading, **scaled)
+        if peak is not None:
+            if values.max() <= 0:
+                raise InputError("it has no positive value in the run to scale to peak; check the column")
+            values = values * peak / values.max()
+        elif is_scale and series.file and values.max() > _LARGEST_SCALE:
+            raise InputError(
+                f"it reaches {values.max():g}, but should be a factor near 1; add peak = 1.0 to scale it"
+            )
+        if is_scale and values.min() < 0:
+            raise InputError(f"it falls to {values.min():g}; a factor cannot be negative")
+        return values
+
+    def weather(self, key: str, weather: Weather) -> FloatArray:
+        if weather.file is None:
+            return self._daily(weather.temperature_c or [])
+        path = bundled_tmy3() if weather.file == GREENSBORO else self._path(weather.file)
+        loaded = load_weather(
+            path, self._timing.timezone, self._timeline.start.year, **weather.options(SeriesKeys)
+        )
+        self._note(key, weather.file, loaded.reading)
+        return loaded.align(*self._span)
+
+    def grid(self, key: str, grid: Grid) -> dict[str, Any]:
+        """Return the operator's `grid`, and the profiles of its elements if it has any."""
+        loaded = load_grid(grid.source.replace("\\", "/"), self._folder)
+        net, facts = loaded.net, {}
+        net.line["max_i_ka"] *= grid.line_rating_scale
+        parameters = {"grid": net}
+        if grid.profiles and has_profiles(net):
+            profiles = profiles_mw(net, *self._span)
+            for table in ("load", "sgen"):
+                scaled = profiles[table] * net[table].scaling
+                parameters[f"{table}_mw"] = {str(index): mw.to_numpy() for index, mw in scaled.items()}
+            facts["profiles"] = "used for loads and static generators; not for gen and storage"
+        self._note(key, grid.source, loaded.reading, **facts)
+        return parameters
+
+    def table(self, key: str, table: File, settings: type[FleetSettings]) -> dict[str, Any]:
+        known = settings.per_device()
+        loaded = load_devices(self._path(table.file), known, **table.options(FileKeys))
+        self._note(key, table.file, loaded.reading)
+        for name, column in loaded.columns.items():
+            if (wrong := np.flatnonzero(~known[name].holds(column))).size:
+                line, value = loaded.lines[wrong[0]], column[wrong[0]]
+                raise InputError(
+                    f"{table.file}, line {line}: {name} is {value:g}; it must be {known[name].text}"
+                )
+        return {"count": len(loaded.lines), **loaded.columns}
+
+    def sessions(self, key: str, sessions: Sessions, name: str, count: int | None) -> dict[str, Any]:
+        """Replay the log or, given a count, draw that many vehicles from it."""
+        log = read_sessions(self._path(sessions.file), self._timing.timezone, **sessions.options(SessionKeys))
+        start, hours = self._timeline.start, self._timeline.periods * self._timeline.step_hours
+        if count is None:
+            stays = replay.replay(log, start, hours, sessions.first_day, sessions.last_day)
+            use = f"replayed from {sessions.first_day or start.date()}"
+        else:
+            if sessions.first_day or sessions.last_day:
+                raise InputError(
+                    "first_day and last_day replay a range, and count resamples the log; keep one"
+                )
+            days = replay.days_to_draw(start, hours)
+            check_limit(sessions.file, count * days, MOST_DRAWN_SESSIONS, "vehicles × days to draw")
+            draws = Draws(self._timing.seed, name)
+            uniforms = np.column_stack(
+                [draws.uniform(f"session {day}", np.arange(count)) for day in range(days)]
+            )
+            stays = replay.resample(log, start, uniforms)
+            use = f"resampled for {count:,} vehicles ({stays.overlapping:,} draws left out: still plugged in)"
+        use += f"; {len(stays.vehicle):,} sessions, {stays.under_way:,} of them under way at the start"
+        self._note(key, sessions.file, log.reading, use=use)
+        columns = "vehicle", "arrival_h", "departure_h", "energy_kwh", "max_power_kw"
+        return {
+            "count": count or len(stays.vehicle),
+            "log": {column: getattr(stays, column) for column in columns},
+        }
+
+    def polytopes(self, key: str, file: str) -> list[Any]:
+        try:
+            content = json.loads(read_text(self._path(file)))
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise InputError(
+                f'{file} is not JSON ({error}); write {{"A": [[...]], "b": [...]}}, or a list'
+            ) from None
+        polytopes = content if isinstance(content, list) else [content]
+        self.readings[key] = Reading(
+            file, {"format": "JSON", "polytopes": str(len(polytopes))}, Repairs().frame()
+        )
+        return polytopes

@@ -1,0 +1,188 @@
+"""What our simulators share: the run's settings, and one table from which META and outputs both come."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
+from zoneinfo import ZoneInfo, available_timezones
+
+import mosaik_api_v3
+from pydantic import Field, field_validator, model_validator
+
+from dr_aggregator.devices.settings import Disturbances
+from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.schema import Model, parse, suggestion
+
+MOST_HORIZON_PERIODS = 672
+MOST_STEPS = 600_000
+
+Mode = Literal["outer", "negotiated", "uncontrolled", "central"]
+Role = Literal["trigger", "measurement", "message", "value"]  # two kinds of input, then two of output
+Inputs = Mapping[str, Mapping[str, Any]]  # attribute -> sender -> value
+
+
+class Timing(Model):
+    """When a run takes place. A start without an offset is on the clock of `timezone`."""
+
+    start: datetime
+    timezone: str = "UTC"
+    hours: float = Field(24.0, gt=0)
+    step_minutes: float = Field(15.0, gt=0)
+    horizon_hours: float = Field(12.0, gt=0)
+    seed: int = Field(0, ge=0)
+    mode: Mode = "outer"
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _from_text(cls, start: Any) -> Any:
+        try:
+            return start if isinstance(start, datetime) else datetime.fromisoformat(str(start))
+        except ValueError:
+            raise ValueError(f"{start!r} is not a date and time such as 2024-07-15T00:00:00") from None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known(cls, timezone: str) -> str:
+        try:
+            ZoneInfo(timezone)
+        except (KeyError, ValueError, OSError):
+            hint = suggestion(timezone, sorted(available_timezones()))
+            hint = hint if hint.endswith("?") else 'give a name such as "Europe/Berlin"'
+            raise ValueError(f"{timezone!r} is unknown; {hint}") from None
+        return timezone
+
+    @model_validator(mode="after")
+    def _whole_periods(self) -> Self:
+        for key, most in (("hours", MOST_STEPS), ("horizon_hours", MOST_HORIZON_PERIODS)):
+            periods = getattr(self, key) * 60 / self.step_minutes
+            if periods > most:
+                raise ValueError(
+                    f"{key} makes {periods:,.0f} periods, and the limit is {most:,}; lengthen step_minutes"
+                )
+            if not math.isclose(periods, round(periods)):
+                nearest = max(round(periods), 1) * self.step_minutes / 60
+                raise ValueError(
+                    f"{key} = {getattr(self, key):g} is no multiple of step_minutes = {self.step_minutes:g}; "
+                    f"the nearest is {nearest:g}"
+                )
+        if self.start.tzinfo is None:
+            first, second = (
+                self.start.replace(tzinfo=ZoneInfo(self.timezone), fold=f).utcoffset() for f in (0, 1)
+            )
+            if first != second:
+                raise ValueError(
+                    f"start = {self.start} is skipped or repeated by a clock change; add its UTC offset"
+                )
+        return self
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        zone = ZoneInfo(self.timezone)
+        start = (
+            (self.start if self.start.tzinfo else self.start.replace(tzinfo=zone))
+            .astimezone(UTC)
+            .astimezone(zone)
+        )
+        steps, horizon = (round(hours * 60 / self.step_minutes) for hours in (self.hours, self.horizon_hours))
+        return Timeline(start, self.step_minutes, steps, horizon)
+
+
+class RunSettings(Timing):
+    """The parameters of `world.start`. Give every simulator of a run the same."""
+
+    start: datetime = Field(alias="start_date")
+    disturbances: Disturbances = Field(default_factory=Disturbances)
+
+
+class Entity(Protocol):
+    def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
+        """Take one call's inputs and return the outputs that it gives."""
+
+
+E = TypeVar("E", bound=Entity)
+
+
+class Simulator(mosaik_api_v3.Simulator, Generic[E]):
+    """Steps its entities once a period, and again whenever a message reaches one of them."""
+
+    kind: ClassVar[Literal["hybrid", "event-based"]]
+    attributes: ClassVar[dict[str, Role]]
+    parameters: ClassVar[dict[str, list[str]]]  # for each model
+
+    def __init__(self) -> None:
+        def having(*roles: Role) -> list[str]:
+            return [name for name, role in self.attributes.items() if role in roles]
+
+        description = {"public": True, "attrs": list(self.attributes)}
+        if self.kind == "hybrid":
+            description |= {"trigger": having("trigger"), "non-persistent": having("message")}
+        models = {model: description | {"params": names} for model, names in self.parameters.items()}
+        meta: Any = {"type": self.kind, "models": models}
+        super().__init__(meta)
+        self.entities: dict[str, E] = {}
+        self._values: dict[str, dict[str, float]] = {}
+        self._messages: dict[str, dict[str, Any]] = {}
+        self._last_step = -1
+
+    def init(self, sid: str, time_resolution: float = 1.0, **parameters: Any) -> Any:
+        self.run = parse(RunSettings, parameters, f"simulator {sid}")
+        ticks = self.run.step_minutes * 60 / time_resolution
+        if not math.isclose(ticks, round(ticks)):
+            raise InputError(
+                f"simulator {sid}: step_minutes = {self.run.step_minutes:g} is no whole number of ticks of "
+                f"time_resolution = {time_resolution:g} s; change either"
+            )
+        self._ticks = round(ticks)
+        return self.meta
+
+    @abstractmethod
+    def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> E: ...
+
+    def create(self, num: int, model: str, **parameters: Any) -> Any:
+        first = sum(eid.startswith(f"{model}-") for eid in self.entities)
+        eids = [f"{model}-{index}" for index in range(first, first + num)]
+        for eid in eids:
+            self.entities[eid] = self.new_entity(eid, model, dict(parameters))
+            self._values[eid] = {name: 0.0 for name, role in self.attributes.items() if role == "value"}
+        return [{"eid": eid, "type": model} for eid in eids]
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> int | None:
+        step = time // self._ticks
+        if step >= self.run.timeline.steps:
+            raise RunError(f"the world runs past hours = {self.run.hours:g}; raise it, or lower `until`")
+        new_period, self._last_step = step > self._last_step, step
+        self._messages = {}
+        for eid, entity in self.entities.items():
+            given = inputs.get(eid, {})
+            if (new_period and self.kind == "hybrid") or any(
+                self.attributes[name] == "trigger" for name in given
+            ):
+                outputs = entity.step(step, given)
+                self._values[eid] |= {
+                    name: outputs.pop(name) for name in self._values[eid] if name in outputs
+                }
+                self._messages[eid] = outputs
+        return (step + 1) * self._ticks if self.kind == "hybrid" else None
+
+    def get_data(self, outputs: Any) -> Any:
+        data = {}
+        for eid, names in outputs.items():
+            available = self._values[eid] | self._messages.get(eid, {})
+            data[eid] = {name: available[name] for name in names if name in available}
+        return data
+
+
+def measurement(inputs: Inputs, attribute: str) -> float | None:
+    """Return the one finite number that arrived at this attribute, if any did."""
+    values = inputs.get(attribute, {})
+    if len(values) > 1:
+        raise RunError(f"{attribute} comes from {' and '.join(values)}; connect one source only")
+    for sender, value in values.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise RunError(f"{attribute} from {sender} is {value!r:.40}; it must be a finite number")
+        return float(value)
+    return None
