@@ -15,7 +15,9 @@ _DEGREES = {"°C": "c|degc|celsius", "°F": "f|degf|fahrenheit", "K": "k|kelvin"
 
 def words(name: str) -> str:
     """Return a name as lower-case words: "kWhDelivered" and "KWH_delivered" give "kwh delivered"."""
-    name = re.sub(r"(?:(?i:[kmg]whr?)|Wh|[kMG]W)(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
+    name = re.sub(
+        r"(?:(?i:[kmg]whr?)|(?i:(?<=energy)wh)|Wh|[kMG]W)(?![a-z])", lambda unit: f" {unit[0].lower()} ", name
+    )
     name = _CAMEL.sub(" ", name.replace("℃", " c").replace("℉", " f").replace("º", " ")).lower()
     name = " ".join(re.findall(r"[^\W_]+|[€$£¥¢]", name))
     return re.sub(r"\b([kmg]) (?=wh?\b)", r"\1", name)  # tools that split names turn kWh into k_wh

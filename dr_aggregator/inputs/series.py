@@ -12,7 +12,7 @@ import pandas as pd
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.alignment import MAX_GAP_HOURS, check_cover, held_means, period_edges
 from dr_aggregator.inputs.intervals import Intervals, describe, number_columns, select_rows, to_intervals
-from dr_aggregator.inputs.names import Unit, given_unit, says, unit_in, words
+from dr_aggregator.inputs.names import Unit, given_unit, says, unit_in
 from dr_aggregator.inputs.record import Reading
 from dr_aggregator.inputs.stamps import HOUR
 from dr_aggregator.inputs.tables import FileOptions, Table, read_table
@@ -104,16 +104,17 @@ def load_series(
 
 
 def _stated_unit(table: Table, name: str) -> Unit | None:
-    """Return the unit in the column's name, or else in a column of units."""
-    column = next(
-        (k for k, other in enumerate(table.names) if words(other) in ("unit", "units", "einheit")), None
-    )
-    if unit_in(name) or column is None:
-        return unit_in(name)
-    units = {unit_in(cell) for cell in set(table.text(column)) if cell}
+    """Return the unit in the column's name, or else in a column of units or the title."""
+    if own := unit_in(name):
+        return own
+    units = set(map(unit_in, table.units()))
     if len(units) > 1:
-        raise InputError(f"{table.path} mixes units in {table.names[column]!r}; choose one with `where`")
-    return next(iter(units), None)
+        raise InputError(f"{table.path} mixes units, {sorted(table.units())}; choose rows with `where`")
+    if not units:  # a title's "500 kW" need not be a unit, but its "ct/kWh" is
+        units = {
+            unit for row in table.preamble for unit in map(unit_in, row) if unit and unit.kind == "price"
+        }
+    return units.pop() if len(units) == 1 else None
 
 
 def _only_column(table: Table, taken: list[int]) -> int:

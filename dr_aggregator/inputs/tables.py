@@ -14,12 +14,13 @@ import numpy as np
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.files import MAX_CELLS, MAX_ROWS, check_limit, decode_text, is_zip, read_bytes
 from dr_aggregator.inputs.layout import HEAD_ROWS, find_header, find_separator
-from dr_aggregator.inputs.names import words
+from dr_aggregator.inputs.names import degrees_in, unit_in, words
 from dr_aggregator.inputs.numbers import MISSING, parse_numbers
 from dr_aggregator.inputs.record import Reading, Repairs
 from dr_aggregator.inputs.sources import Chunk, json_rows, longest_block, text_rows, workbook_rows
 from dr_aggregator.inputs.stamps import ORDERS
 
+_WITH_UNIT = re.compile(r"(?i)\s*[-−]?[\d.,]+ ?((?:\S{1,4}/)?[km]?wh?|°[cf]|eur|usd)\s*")
 _CHOICES = {"decimal": (".", ","), "date_order": tuple(ORDERS), "separator": (",", ";", "\t", "|", " ")}
 
 
@@ -92,6 +93,11 @@ class Table:
             f"{self.path}: {option} {name!r} is not in the header{nearest}; "
             f"use one of {self.quoted(everything)}"
         )
+
+    def units(self) -> set[str]:
+        """Return the different cells in a column named "unit", if there is one."""
+        columns = [k for k, name in enumerate(self.names) if words(name) in ("unit", "units", "einheit")]
+        return set(self.text(columns[0])) - {""} if columns else set()
 
     def keep(self, rows: np.ndarray) -> None:
         self.cells, self.lines = self.cells[rows], self.lines[rows]
@@ -217,3 +223,19 @@ def _fill(table: Table, chunks: Iterable[Chunk]) -> None:
         table.repairs.add(table.lines[again], "the header again")
         table.keep(np.delete(np.arange(len(table.lines)), again))
     table.facts["rows"] = f"{len(table.lines):,}"
+    _lift_units(table)
+
+
+def _lift_units(table: Table) -> None:
+    """Move a unit that a column's cells share, as in "22 kW", to its name, unless that states another."""
+    for k, name in enumerate(table.names):
+        found = [
+            _WITH_UNIT.fullmatch(cell) for cell in table.cells[:50, k] if cell.strip().lower() not in MISSING
+        ]
+        units = [match[1] for match in found if match]
+        if 2 * len(units) <= len(found):
+            continue
+        unit = max(units, key=units.count)
+        if unit_in(name) in (None, unit_in(unit)) and degrees_in(name) in (None, degrees_in(unit)):
+            table.names[k] = name if unit in name else f"{name} [{unit}]"
+            table.cells[:, k] = [cell.strip().removesuffix(unit) for cell in table.cells[:, k]]

@@ -31,7 +31,7 @@ from dr_aggregator.inputs.zones import abbreviations, to_index, zone_named
 
 DEFAULT_YEAR = 2023  # for a typical year that is given none; not a leap year
 
-_AIR = r"temp\w*|\w*temperatur\w*|température|tmp[cf]?|dry ?bulb|t ?2 ?m|tt|t ?air|t ?amb|t out"
+_AIR = r"temp\w*|\w*temperatur\w*|température|tmp[cf]?|dry ?bulb|t ?2 ?m|tt|t ?air|t ?amb|t out\w*"
 _NOT_AIR = (
     r"dew\w*|wet|apparent|feels\w*|soil|ground|surface|sea|water|indoor|inside|min|max|source|uncert|units|"
     r"taupunkt\w*|boden\w*|\d{2,3} ?m"
@@ -195,6 +195,10 @@ def _celsius(table: Table, column: int, unit: str | None, timed: np.ndarray) -> 
     stated = degrees_in(unit or name)
     if unit and not stated:
         raise InputError(f"{table.path}: unit={unit!r} is unknown; use 'C', 'F' or 'K'")
+    if not stated and (listed := set(map(degrees_in, table.units()))):
+        if len(listed) > 1:
+            raise InputError(f"{table.path} mixes units, {sorted(table.units())}; choose rows with `where`")
+        stated = listed.pop()
     table.facts |= {"column": repr(name), "unit": stated or "none stated; °C"}
     raw = table.numbers(column, small=True)
     values = (raw - 32) / 1.8 if stated == "°F" else raw - 273.15 if stated == "K" else raw

@@ -3,6 +3,7 @@
 import difflib
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import chain
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -84,6 +85,11 @@ def file_zone(table: Table, name: str, home: tzinfo) -> tuple[tzinfo, str]:
         return UTC, "DWD's format"
     if stated := _zone_above_header(table, home):
         return stated, "the lines above the header"
+    if any(
+        says(cell, r"time ?(?:s|stamps?)? (?:are )?(?:given )?in (?:utc|gmt)$")
+        for cell in chain(*table.preamble)
+    ):
+        return UTC, "the title"
     return home, "timezone"
 
 

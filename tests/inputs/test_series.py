@@ -188,3 +188,8 @@ def test_a_column_of_units_gives_the_unit(write):
     assert load_series(write(text), PARIS).align(START, HOUR, 2) == pytest.approx([85, 90])
     with pytest.raises(InputError, match="mixes units"):
         load_series(write(text.replace("9,ct/kWh", "90,EUR/MWh")), PARIS)
+
+
+def test_a_title_gives_the_zone_and_the_price_unit(write):
+    loaded = load_series(write(hourly([8.5, 9], "Prices in ct/kWh\nAll times in UTC\ntime,price")), PARIS)
+    assert loaded.align(START + 2 * HOUR, HOUR, 2) == pytest.approx([85, 90])

@@ -31,6 +31,8 @@ LAYOUTS = {
     "date and clock": "Start Date,Start Time,End Date,End Time,Total kWh,Cost,,\n"
     "25/04/2019,18:30,26/04/2019,07:00,12.125,0,,note",
     "zone on the clock": "Date,Start Time (UTC),End Time (UTC),kWh\n2019-04-26,01:30,14:00,12.125",
+    "units in cells": "start,end,energy,power\n2019-04-25 18:30,2019-04-26 07:00,12125 Wh,7.2kW",
+    "run-on names": "starttime,endtime,energywh\n2019-04-25 18:30,2019-04-26 07:00,12125",
     "Norwegian": "Start_plugin;Start_plugin_hour;End_plugout;End_plugout_hour;El_kWh;weekdays_plugin\n"
     "25.04.2019 18:30;18;26.04.2019 07:00;7;12,125;Thursday",
     "offset beside a zone": "Start_Date___Time,Start_Time_Zone,End_Date___Time,End_Time_Zone,Energy__kWh_\n"

@@ -81,9 +81,11 @@ def test_a_missing_epw_temperature_is_listed(write):
         "Source,Time Zone,Elevation\nNSRDB,-7,9\nYear,Month,Day,Hour,Minute,Temperature\n"
         "2024,7,15,5,0,10\n2024,7,15,6,0,20",
         "Time zone: UTC\ntime,t2m [K]\n2024-07-15 12:00,283.15\n2024-07-15 13:00,293.15",
+        "time,temp,unit\n2024-07-15 08:00,50,°F\n2024-07-15 09:00,68,°F",
+        "time,outside\n2024-07-15 08:00,50 °F\n2024-07-15 09:00,68 °F",
         "2024-07-15 08:00,10\n2024-07-15 09:00,20",
     ],
-    ids=["DWD", "DWD ten minutes", "Open-Meteo °F", "Open-Meteo Unix", "NSRDB", "kelvin", "no header"],
+    ids=["DWD", "DWD 10 min", "Open-Meteo °F", "Unix", "NSRDB", "kelvin", "unit", "in cells", "no header"],
 )
 def test_each_layout_gives_celsius_at_the_right_instants(write, text):
     series = read_weather(write(text), timezone="America/New_York")
