@@ -10,7 +10,7 @@ import numpy as np
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.fleet import Reading
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import as_profile
+from dr_aggregator.flexibility.arrays import as_profile, as_profiles
 from dr_aggregator.market import rounds
 from dr_aggregator.market.aggregator import Bidding, Offered, Portfolio
 from dr_aggregator.schema import parse
@@ -93,12 +93,8 @@ class AggregatorEntity:
         )
 
     def _answer(self, query: Query) -> Any:
-        if unknown := set(query.targets) - set(self._portfolio.classes):
-            raise InputError(f"class {min(unknown)!r} is not in the bid")
-        answer = rounds.answer_query(
-            rounds.Query(np.atleast_2d(query.prices), query.targets), self._portfolio.classes
-        )
-        return Answer.send(cheapest=answer.cheapest, nearest=answer.nearest)
+        prices = as_profiles("prices", query.prices, self._timeline.horizon)
+        return Answer.send(**vars(rounds.answer_query(rounds.Query(prices), self._portfolio.classes)))
 
     def _allocate(self, dispatch: Dispatch) -> dict[str, Any]:
         portfolio, self._portfolio = (

@@ -116,14 +116,12 @@ class Query(Message):
     """Operator to aggregator, in a round of negotiation."""
 
     prices: Array  # (K, D)
-    targets: dict[Name, Array] = Field(default_factory=dict)
 
 
 class Answer(Message):
-    """Aggregator to operator: for each class, its cheapest total at each row of prices, and the nearest to its target."""
+    """Aggregator to operator: for each class, its cheapest total at each row of prices."""
 
-    cheapest: dict[Name, Array]
-    nearest: dict[Name, Array] = Field(default_factory=dict)
+    profiles: dict[Name, Array]  # (K, D)
 
 
 class Dispatch(Message):

@@ -110,7 +110,7 @@ class OperatorEntity:
     def _continue(self, messages: Mapping[str, Any]) -> dict[str, Any]:
         answers = {n: Answer.receive(messages[s], s) for n, s in self._senders.items() if s in messages}
         self._talks.receive(
-            {name: rounds.Answer(answer.cheapest, answer.nearest) for name, answer in answers.items()}
+            {name: rounds.Answer(answer.profiles) for name, answer in answers.items()}
         )
         return self._ask()
 
