@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dr_aggregator.errors import RunError
-from dr_aggregator.results.tables import read_table
+from dr_aggregator.results.tables import read_table, write_text
 
 FORMAT_VERSION = 1
 
@@ -30,7 +29,7 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
     )
     last = fleets[fleets["time"] == grid["time"].iloc[-1]]
     miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs()
-    is_ev = fleets["kind"] == "ev"
+    is_ev, tcls = fleets["kind"] == "ev", fleets[fleets["kind"] == "tcl"]
     totals = {
         "loads": last["loads"].sum(),
         "cost": grid["cost"].sum(),
@@ -42,8 +41,10 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "undeliverable_share": _ratio(series["plan_shortfall_mwh"].sum(), series["plan_mwh"].sum()),
         "tracking_error_mw": np.sqrt((miss_mw**2).mean()),
         "peak_mw": series.groupby("time")["realised_mw"].sum().max(),
+        "system_peak_mw": grid["generation_mw"].max(),
         "stored_mwh": last["stored_kwh"].sum() / 1000,
         "comfort_violation_kh": fleets["comfort_violation_kh"].sum(),
+        "mean_temperature_c": _ratio((tcls["temperature_c"] * tcls["loads"]).sum(), tcls["loads"].sum()),
         "ev_unserved_kwh": fleets["unserved_kwh"][is_ev].sum(),
         "other_unserved_kwh": fleets["unserved_kwh"][~is_ev].sum(),
         "relaxed_load_steps": fleets["relaxed"].sum(),
@@ -82,12 +83,8 @@ def _plain(value: Any) -> float | int | None:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Replace the file in one move, so that it is never half written."""
-    draft = path.with_name(f".{path.name}.draft")
-    try:
-        draft.write_text(
-            json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", encoding="utf-8"
-        )
-        draft.replace(path)
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror}") from None
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text(encoding="utf-8"))

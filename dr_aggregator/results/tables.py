@@ -26,7 +26,7 @@ _FORMULA = r"^'(?=['=+\-@\t\r])"
 
 
 def prepare_folder(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_FILES) -> None:
-    """Make sure that results can be written, and that none are replaced unasked. Other files are left alone."""
+    """Make sure that results can be written, and that none are replaced unasked. Other files stay."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         earlier = [folder / name for name in names if (folder / name).exists()]
@@ -40,6 +40,16 @@ def prepare_folder(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_
             path.unlink()
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace the file in one move, so that it is never half written."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+        draft.replace(path)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _as_text(value: Any) -> Any:
@@ -76,3 +86,12 @@ def read_table(folder: Path, table: str) -> pd.DataFrame:
     for column in frame.columns.intersection(_TEXT_COLUMNS):
         frame[column] = frame[column].str.replace(_FORMULA, "", regex=True)
     return frame
+
+
+def peak_loadings(folder: Path) -> pd.DataFrame:
+    """Return each branch's highest DC and AC loading. The table can be huge, so it is read in parts."""
+    path, columns = folder / "branches.csv", ["dc_loading_percent", "ac_loading_percent"]
+    if not path.is_file():
+        return pd.DataFrame(columns=columns)
+    with pd.read_csv(path, usecols=["element", *columns], chunksize=500_000) as parts:
+        return pd.concat(part.groupby("element").max() for part in parts).groupby("element").max()

@@ -1,0 +1,94 @@
+"""compare.html: what each way of dispatching promised, and what it got."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from plotly import graph_objects as go
+
+from dr_aggregator.report import text
+from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock
+from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
+from dr_aggregator.report.page import PALETTE, new_figure, render_page
+from dr_aggregator.results.comparison import BASELINE
+from dr_aggregator.results.summary import read_json
+from dr_aggregator.results.tables import read_table, write_text
+
+_COLOURS = {BASELINE: GREY, "outer_pooled": 1, "outer_per_class": 4, "negotiated": 0, "central": 2}
+
+
+def write_comparison(folder: Path) -> None:
+    """Write compare.html from compare.json and the runs' tables."""
+    comparison = read_json(folder / "compare.json")
+    totals = {name: _totals(folder / name) for name in comparison["runs"]}
+    clock = Clock(totals[BASELINE].index.tolist(), read_json(folder / BASELINE / "summary.json"))
+    page = render_page(
+        "report/templates/compare.html",
+        text=text,
+        comparison=comparison,
+        scenario=comparison["scenario"],
+        names=NAMES,
+        clock=clock,
+        verdicts=list(verdicts(comparison)),
+        caveats=list(caveats(comparison)),
+        rows=list(table(comparison)),
+        savings=_savings(comparison["runs"]),
+        figures=list(_over_time(clock, totals)),
+    )
+    write_text(folder / "compare.html", page)
+
+
+def _totals(run: Path) -> pd.DataFrame:
+    series = read_table(run, "timeseries")
+    totals = series.groupby("time", sort=False)[["dispatch_mw", "realised_mw"]].sum()
+    miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs().groupby(series["time"]).sum()
+    return totals.assign(miss_mw=miss_mw)
+
+
+def _savings(runs: Mapping[str, Any]) -> go.Figure:
+    names = [name for name in runs if name != BASELINE]
+    figure = new_figure("Saving against uncontrolled loads, with end states accounted for", "")
+    places = text.decimals(max(abs(run["saving"]) for run in runs.values()))
+    for label, key, colour in (("promised", "promised_saving", "#c3c8ce"), ("got", "saving", PALETTE[0])):
+        values = [runs[name][key] for name in names]
+        if None not in values:
+            figure.add_bar(
+                name=label,
+                x=values,
+                y=[NAMES[name] for name in names],
+                orientation="h",
+                marker_color=colour,
+                text=[text.number(value, places) for value in values],
+                textposition="auto",
+                hoverinfo="skip",
+            )
+    return figure.update_layout(
+        height=110 + 55 * len(names),
+        hovermode=False,
+        xaxis={"zeroline": True, "zerolinecolor": PALETTE[GREY], "exponentformat": "none"},
+        yaxis={"autorange": "reversed", "showgrid": False, "ticksuffix": "  "},
+    )
+
+
+def _over_time(clock: Clock, totals: Mapping[str, pd.DataFrame]) -> Iterator[Captioned]:
+    chart = Chart(clock, "Power (MW)")
+    for name in (BASELINE, "negotiated"):
+        chart.line(NAMES[name], totals[name]["realised_mw"], _COLOURS[name])
+    yield Captioned(chart.figure, "What control changes: the power of all aggregators together.")
+
+    chart, pooled = Chart(clock, "Power (MW)"), totals["outer_pooled"]
+    both = pooled[["dispatch_mw", "realised_mw"]]
+    chart.band("not delivered", both.min(axis=1), both.max(axis=1), 1)
+    chart.line("dispatched", pooled["dispatch_mw"], GREY, "dot")
+    chart.line("realised", pooled["realised_mw"], 1)
+    yield Captioned(chart.figure, "The pooled outer bid: what was dispatched, and what the loads drew.")
+
+    chart = Chart(clock, "Undelivered (MWh)", at_end=True)
+    for name, rows in totals.items():
+        if name != BASELINE:
+            so_far = rows["miss_mw"].cumsum() * clock.step_hours
+            chart.line(NAMES[name], so_far, _COLOURS[name], "dot" if name == "central" else "solid", "max")
+    yield Captioned(
+        chart.figure, "Undelivered energy so far: the sum of |dispatch − realised| over aggregators."
+    )

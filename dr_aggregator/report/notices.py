@@ -1,0 +1,108 @@
+"""What a reader must know before trusting a run's figures, in plain words."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dr_aggregator.report.text import counted, number
+
+_MOST_PLACES = 5
+_MOST_RANGES = 30
+_SLACK = {
+    "unserved": "demand not served in the island of {}",
+    "surplus": "output not absorbed in the island of {}",
+    "overload": "overload of {}",
+    "ramp": "ramp limit of {} broken",
+    "import_limit": "import above its limit",
+    "cap": "{} above its curtailment",
+    "curtailment": "output of {} spilt",
+}
+# By the summary's key; shown when it is not zero.
+_COUNTS = {
+    "relaxed_load_steps": (
+        "Relaxed loads.",
+        "In {} no power could keep a load within its limits, so they were widened as little as possible.",
+    ),
+    "fallback_load_steps": (
+        "Fallbacks.",
+        "In {} a load missed or ignored its setpoint and ran on its own control.",
+    ),
+    "lost_bids": ("Lost bids.", "In {} a bid did not arrive, and its loads ran on their own control."),
+    "ac_not_converged": (
+        "No AC solution.",
+        "In {} the AC power flow did not converge, so those steps have no voltages or AC loadings.",
+    ),
+}
+_AMOUNTS = {
+    "comfort_violation_kh": ("Comfort was violated.", "Rooms were outside their band by {} K·h in all."),
+    "ev_unserved_kwh": ("EVs left short.", "They lacked {} kWh in all."),
+    "other_unserved_kwh": ("Deferrable loads fell short.", "They lacked {} kWh when their windows closed."),
+}
+
+
+class Notice(NamedTuple):
+    title: str
+    text: str
+    severe: bool = False
+
+
+def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]:
+    if summary["status"] != "complete":
+        cause = f" Cause: {summary['failure']}" if "failure" in summary else ""
+        done = f"{summary['steps']:,} of {counted(summary['planned_steps'], 'step')}"
+        yield Notice("The run is incomplete.", f"Every figure covers only {done}.{cause}", severe=True)
+    if len(slack):
+        yield Notice("A limit could not be kept.", _slack(summary, slack))
+    for key, (title, text) in _AMOUNTS.items():
+        if (amount := number(summary.get(key, 0))) != "0":
+            yield Notice(title, text.format(amount))
+    for key, (title, text) in _COUNTS.items():
+        if count := summary.get(key):
+            yield Notice(title, text.format(counted(count, "step" if key == "ac_not_converged" else "case")))
+    if (loading := summary.get("max_ac_loading_percent") or 0) > 100.05:
+        text = f"A branch reaches {loading:.1f}% in AC. The OPF is DC, and sees only active power."
+        yield Notice("AC overload.", text)
+    for reading in summary.get("inputs", {}).values():
+        if reading["repairs"]:
+            yield Notice("Input was repaired.", f"{reading['file']}: {_repairs(reading['repairs'])}.")
+
+
+def _slack(summary: Mapping[str, Any], slack: pd.DataFrame) -> str:
+    energy = slack.groupby(["cause", "element"])["mw"].sum() * summary["step_hours"]
+    places = [
+        f"{_SLACK[cause].format(element)} ({number(mwh)} MWh)"
+        for (cause, element), mwh in energy.nlargest(_MOST_PLACES).items()
+    ]
+    if len(energy) > len(places):
+        places.append(f"{len(energy) - len(places):,} more in slack.csv")
+    return (
+        f"In {counted(slack['time'].nunique(), 'step')} the OPF needed slack: {'; '.join(places)}. "
+        f"The penalty for it, {number(summary['slack_cost'])}, is part of the cost."
+    )
+
+
+def _repairs(repairs: list[dict[str, Any]]) -> str:
+    lines: dict[tuple[str, str], set[int]] = {}
+    for repair in repairs:
+        lines.setdefault((repair["cause"], repair["action"]), set()).add(repair["line"])
+    largest = sorted(lines.items(), key=lambda item: -len(item[1]))[:_MOST_RANGES]
+    parts = [
+        f"{counted(len(numbers), 'row')}, {cause}: {action} ({_ranges(sorted(numbers))})"
+        for (cause, action), numbers in largest
+    ]
+    return "; ".join(parts + ["more in summary.json"] * (len(lines) > len(largest)))
+
+
+def _ranges(lines: list[int]) -> str:
+    runs: list[list[int]] = []
+    for line in lines:
+        if runs and line == runs[-1][1] + 1:
+            runs[-1][1] = line
+        else:
+            runs.append([line, line])
+    text = ", ".join(
+        str(first) if first == last else f"{first}–{last}" for first, last in runs[:_MOST_RANGES]
+    )
+    more = " and more, listed in summary.json" if len(runs) > _MOST_RANGES else ""
+    return f"line{'s' if len(lines) > 1 else ''} {text}{more}"

@@ -1,0 +1,53 @@
+"""Numbers and events in words, the same on every page and in the terminal."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+NONE = "–"
+KINDS = {
+    "tcl": "TCLs",
+    "ev": "EVs",
+    "battery": "batteries",
+    "deferrable": "deferrable loads",
+    "block": "block loads",
+    "power": "power-limited loads",
+    "polytope": "polytope loads",
+}
+
+
+def decimals(size: float) -> int:
+    """Return the decimals that show four digits of a number of this size, and never rounding noise."""
+    return min(max(3 - math.floor(math.log10(size)), 0), 5) if size else 0
+
+
+def number(value: float | None, places: int | None = None) -> str:
+    if value is None or math.isnan(value):
+        return NONE
+    rounded = round(value, decimals(abs(value)) if places is None else places)
+    if not rounded:
+        return "0"
+    return f"{rounded:,.{decimals(abs(rounded)) if places is None else places}f}".replace("-", "−")
+
+
+def percent(share: float | None) -> str:
+    return NONE if share is None or math.isnan(share) else f"{number(100 * share, 1)}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def describe_event(event: Mapping[str, Any]) -> str:
+    if event["kind"] == "outage":
+        return f"{event['element']} {event['index']} is out"
+    subject = event["aggregator"] if event["kind"] == "curtailment" else "import"
+    return f"{subject} is limited to {event['limit_mw']:g} MW"
+
+
+def disturbances(scenario: Mapping[str, Any]) -> list[str]:
+    """Return those that are switched on, as the scenario file writes them."""
+    given = scenario.get("disturbances", {})
+    return [
+        f"{key} = {str(value).lower()}" for key, value in given.items() if value and key != "min_run_minutes"
+    ]
