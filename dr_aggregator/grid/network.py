@@ -73,7 +73,7 @@ class Network:
             on = self.branches.in_service.copy()
             on[list(out)] = False
             weights = np.bincount(self.loads.node, np.maximum(self.loads.mw, 0.0), self.size)
-            self._topologies[out] = Topology(self.branches, on, weights)
+            self._topologies[out] = Topology(self.branches, on, weights.astype(float))
         return self._topologies[out]
 
     def _read_loads(self) -> Loads:

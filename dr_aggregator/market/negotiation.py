@@ -31,7 +31,9 @@ _VARIATION = 0.15  # of the radius
 class WarmStart:
     """What one step's negotiation teaches the next. Its answers are of no use: the loads have moved on."""
 
-    prices: FloatArray  # (D, aggregators), on the next step's periods
+    # Negotiated less outer prices, (D, aggregators), on the next step's periods. Unlike the prices
+    # themselves, it stays useful when the conditions change.
+    correction: FloatArray
     accuracy: float  # in currency: how well the quadratic costs have to be resolved
 
 
@@ -60,17 +62,19 @@ class Negotiation:
         # A generator of its own makes the result depend on nothing but the input.
         self._random = np.random.default_rng(0)
         self.rounds, self._closed = 0, False
+        self.queries: dict[Any, Query] = {}
 
         self._accuracy = warm.accuracy if warm else 0.0
         outer = bids.solve(self._accuracy)
         self._lower_bound = outer.bound
         self._level = _price_level(outer.draw_prices)
-        self._prices = warm.prices if warm else outer.draw_prices
+        self._outer_prices = outer.draw_prices
+        self._prices = outer.draw_prices + warm.correction if warm else outer.draw_prices
         self._deliverable = None if self._keys else outer
         mixtures.reset(self._keys)
         mixtures.opf.centre_costs(outer.output_mw)
         # The answer to the opposite prices shows how much the flexibility is worth.
-        self._ask(outer, [-outer.draw_prices, *([warm.prices] if warm else [])])
+        self._ask(outer, [-outer.draw_prices, *([self._prices] if warm else [])])
 
     def receive(self, answers: Mapping[Any, Answer]) -> None:
         """Take each aggregator's answer to its query, and set `queries` for the next round, if any."""
@@ -115,7 +119,8 @@ class Negotiation:
     def close(self) -> tuple[Solution | None, WarmStart]:
         """Stop asking. Return the dispatch, if one was found, and a start for the next step."""
         self.queries, self._closed = {}, True
-        return self._deliverable, WarmStart(shifted(self._prices), self._accuracy)
+        correction = np.pad((self._prices - self._outer_prices)[1:], ((0, 1), (0, 0)))
+        return self._deliverable, WarmStart(correction, self._accuracy)
 
     def _solve(self) -> Solution:
         if self._deliverable is None:
@@ -131,7 +136,7 @@ class Negotiation:
         noise = self._random.normal(size=(int(np.ceil(0.6 * periods**0.5)), periods, 1))
         variations = self._prices + np.concatenate([noise, -noise]) * _VARIATION * self._radius()
         self._priced, self._asked = priced, np.array([priced.draw_prices, *further, *variations])
-        self.queries: dict[Any, Query] = {
+        self.queries = {
             name: Query(self._asked[..., self._names.index(name)].copy()) for name, _ in self._keys
         }
 

@@ -25,7 +25,7 @@ def by_class(offers: Mapping[Any, Mapping[Any, Any]], opf: Opf) -> dict[Key, Any
         for kind, offer in classes.items():
             if offer.periods != opf.periods:
                 raise InputError(
-                    f"{describe(name)}: it offers {offer.periods} periods, but the horizon has {opf.periods}; "
+                    f"{describe(name)}: it offers {offer.periods} periods, but there are {opf.periods}; "
                     "give load_scale one entry for each period"
                 )
             flat[name, kind] = offer

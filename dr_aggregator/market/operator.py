@@ -42,7 +42,7 @@ class Operator:
                 talks.receive({name: answer_query(q, fleets[name]) for name, q in talks.queries.items()})
             result = talks.result()
 
-            ...  # the loads follow result.dispatch["north"][0], at the price result.dispatch_prices["north"][0]
+            ...  # the loads follow result.dispatch["north"][0], at result.dispatch_prices["north"][0]
             settled = operator.settle(conditions, {"north": realised_mw})  # .dc.cost, .dc.slack, .ac.vm_pu
 
     Any aggregator or class may be missing from a step's bids. `fixed_mw` (name -> (D,)) is what an

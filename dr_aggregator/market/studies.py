@@ -111,7 +111,7 @@ def _listed(offer: Any) -> list[Any]:
 
 
 def _classes(fleets: Fleets) -> dict[int, dict[int, LoadSet]]:
-    """Return the parts of each fleet, which are negotiated apart because their mixtures then reach further."""
+    """Return the parts of each fleet, which are negotiated apart: their mixtures then reach further."""
     classes = {}
     for bus, fleet in fleets.items():
         parts = [
