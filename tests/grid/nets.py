@@ -1,6 +1,7 @@
 """Small nets whose optimum can be worked out by hand."""
 
 import copy
+import functools
 
 import numpy as np
 import pandapower as pp
@@ -9,6 +10,16 @@ import dr_aggregator as dra
 from dr_aggregator.flexibility.sets import BidRows
 
 KV = 110.0
+
+
+@functools.cache
+def _original(make):
+    return make()
+
+
+def fresh(make):
+    """Return a copy of make(), which is many times quicker than calling it again."""
+    return copy.deepcopy(_original(make))
 
 
 def box(lower, upper):
@@ -46,7 +57,7 @@ def generator(net, bus, price, max_mw, min_mw=0.0, p_mw=0.0, **options):
 
 def two_buses(limit_mw=np.nan, load_mw=50.0, **limits):
     """An external grid at 10 a MWh on bus 0, one line, and a load on bus 1."""
-    net = pp.create_empty_network()
+    net = fresh(pp.create_empty_network)
     pp.create_buses(net, 2, KV)
     supply(net, 0, 10.0, **limits)
     line(net, 0, 1, limit_mw)
@@ -56,7 +67,7 @@ def two_buses(limit_mw=np.nan, load_mw=50.0, **limits):
 
 def triangle(buses=(0, 1, 2), gen=0):
     """Equal lines. Two thirds of the external grid's power go straight to the load, on a line of 40 MW."""
-    net = pp.create_empty_network()
+    net = fresh(pp.create_empty_network)
     a, b, c = (pp.create_bus(net, KV, index=bus) for bus in buses)
     supply(net, a, 10.0, min_p_mw=0.0, max_p_mw=200.0)
     generator(net, b, 30.0, 100.0, index=gen)

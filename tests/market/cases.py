@@ -7,6 +7,7 @@ import pandapower as pp
 import pandapower.networks as pn
 
 import dr_aggregator as dra
+from tests.grid.nets import box, fresh
 
 
 @dataclass
@@ -18,8 +19,7 @@ class Case:
 
 
 def fixed(profile):
-    axes = np.eye(len(profile))
-    return dra.Polytope(np.vstack([axes, -axes]), np.concatenate([profile, -np.asarray(profile)]))
+    return box(profile, profile)
 
 
 def thermal_loads(rng, count, periods, rated_mw):
@@ -77,18 +77,20 @@ def _day(periods):
 def meshed(seed, periods, count=30):
     """The PJM five-bus net: linear costs, and a line whose limit sets the prices."""
     options = {"load_scale": 0.62 + 0.22 * _day(periods)}
-    return _case(pn.case5(), {1: 90.0, 3: 120.0}, seed, periods, count, options)
+    return _case(fresh(pn.case5), {1: 90.0, 3: 120.0}, seed, periods, count, options)
 
 
 def meshed_quadratic(seed, periods, count=30):
     """The IEEE 30-bus net, with quadratic costs and tight limits on the lines towards both aggregators."""
     options = {"load_scale": 0.6 + 0.25 * np.roll(_day(periods), -periods // 4)}
-    return _limit_to_baseline(_case(pn.case30(), {18: 5.0, 29: 3.0}, seed, periods, count, options), [23, 37])
+    return _limit_to_baseline(
+        _case(fresh(pn.case30), {18: 5.0, 29: 3.0}, seed, periods, count, options), [23, 37]
+    )
 
 
 def feeder(seed, periods, count=30):
     """A chain of four buses on a price series, with limits at its head and before its last bus."""
-    net = pp.create_empty_network()
+    net = fresh(pp.create_empty_network)
     buses = pp.create_buses(net, 4, vn_kv=20.0)
     pp.create_ext_grid(net, buses[0])
     for bus in buses[1:]:
