@@ -1,5 +1,6 @@
 """`dr-aggregator run`."""
 
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,16 +25,24 @@ def run(
     scenario: ScenarioPath = None,
     out: OutFolder = Path("results"),
     mode: Annotated[str | None, typer.Option(help="outer, negotiated, uncontrolled or central.")] = None,
+    processes: Annotated[
+        bool, typer.Option("--processes", help="Run loads, aggregators and operator in a process each.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a scenario; write summary.json, timeseries.csv and report.html."""
-    with progress_bar("steps") as progress:
-        from dr_aggregator.scenario.run import run_scenario
+    try:
+        with progress_bar("steps") as progress:
+            from dr_aggregator.scenario.run import run_scenario
 
-        summary = run_scenario(scenario, out, mode=mode, overwrite=overwrite, progress=progress)
-    typer.echo(
-        f"{summary['steps']} steps, {summary['loads']:,} loads, {summary['scenario']['simulation']['mode']} mode"
-    )
+            summary = run_scenario(
+                scenario, out, mode=mode, processes=processes, overwrite=overwrite, progress=progress
+            )
+    except KeyboardInterrupt as interrupt:
+        typer.echo(f"error: {str(interrupt) or 'interrupted'}; the run is incomplete", err=True)
+        raise typer.Exit(128 + getattr(interrupt, "number", signal.SIGINT)) from None
+    mode = summary["scenario"]["simulation"]["mode"]
+    typer.echo(f"{summary['steps']} steps, {summary['loads']:,} loads, {mode} mode")
     print_table(_lines(summary))
     typer.echo(f"Report: {out / 'report.html'}")
 

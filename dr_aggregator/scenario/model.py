@@ -16,9 +16,12 @@ from dr_aggregator.simulators.aggregator import AggregatorSettings
 from dr_aggregator.simulators.base import Timing
 from dr_aggregator.simulators.messages import Name
 from dr_aggregator.simulators.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
+from dr_aggregator.simulators.wire import DEFAULT_MESSAGE_MB, Address
 
 FORMAT_VERSION = 1
 BUNDLED = Path(__file__).with_name("bundled.toml")
+
+Seconds = Annotated[float, Field(gt=0, le=1e6)]
 
 
 class FileKeys(Model):
@@ -152,6 +155,29 @@ class Dask(Model):
     timeout_s: PositiveNumber = 600.0
 
 
+class Remote(Model):
+    """Where simulators are served, as HOST:PORT. The limits also hold for those that --processes starts."""
+
+    loads: str | None = None
+    aggregator: str | None = None
+    operator: str | None = None
+    start_timeout_s: Seconds = 60.0
+    reply_timeout_s: Seconds = 600.0
+    max_message_mb: PositiveNumber = DEFAULT_MESSAGE_MB
+
+    @field_validator("loads", "aggregator", "operator")
+    @classmethod
+    def _is_address(cls, text: str) -> str:
+        return str(Address.of(text))
+
+    @model_validator(mode="after")
+    def _a_server_each(self) -> Self:
+        addresses = [address for address in (self.loads, self.aggregator, self.operator) if address]
+        if len(set(addresses)) < len(addresses):
+            raise ValueError("a server runs one simulator; give each an address of its own")
+        return self
+
+
 class Output(Model):
     load_power: bool = False
 
@@ -168,6 +194,7 @@ class Scenario(Model):
     event: list[Event] = Field(default_factory=list)
     output: Output = Field(default_factory=Output)
     dask: Dask | None = None
+    remote: Remote = Field(default_factory=Remote)
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
@@ -187,6 +214,8 @@ class Scenario(Model):
                 )
         if self.dask and (self.output.load_power or self.simulation.mode == "central"):
             raise ValueError("dask: output.load_power and the central mode need all loads in one process")
+        if self.dask and (self.remote.loads or self.remote.aggregator):
+            raise ValueError("dask: it needs the loads and the aggregator here; take them out of [remote]")
         return self
 
 

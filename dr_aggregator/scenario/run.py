@@ -1,18 +1,20 @@
 """Run a scenario and write its result files."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from dr_aggregator.errors import RunError
+from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.events import responses
 from dr_aggregator.results.summary import summarise, write_json
 from dr_aggregator.results.tables import prepare_folder
 from dr_aggregator.scenario.model import BUNDLED
 from dr_aggregator.scenario.prepare import Prepared, prepare
-from dr_aggregator.scenario.world import simulate
+from dr_aggregator.scenario.world import OnStep, simulate
+from dr_aggregator.simulators.recorder import begin_summary
 
 _PACKAGES = "dr-aggregator", "mosaik", "mosaik-api-v3", "pandapower", "pyomo", "highspy", "numpy", "numba"
 
@@ -24,31 +26,45 @@ def run_scenario(
     out: str | Path = "results",
     *,
     mode: str | None = None,
+    processes: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Run a scenario file, by default the bundled one, write its results into `out`, and return the summary.
 
-    `progress(done, steps)` is called after each step. Bad input raises `InputError`. A run that fails raises
-    `RunError`, and leaves the steps done and a summary that says so.
+    `processes` puts the loads, the aggregators and the operator each in a process of their own.
+    `progress(done, steps)` is called after each step. Bad input raises `InputError`. A run that fails
+    raises `RunError`, and leaves the steps done and a summary that says so. Ctrl-C and SIGTERM leave the
+    same, and raise `KeyboardInterrupt`.
     """
-    return run_prepared(
-        prepare(BUNDLED if path is None else Path(path), mode), Path(out), overwrite, progress
-    )
+    prepared = prepare(BUNDLED if path is None else Path(path), mode)
+    return run_prepared(prepared, Path(out), overwrite, progress, processes=processes)
 
 
-def run_prepared(prepared: Prepared, out: Path, overwrite: bool, progress: Progress | None) -> dict[str, Any]:
+def run_prepared(
+    prepared: Prepared, out: Path, overwrite: bool, progress: Progress | None, *, processes: bool = False
+) -> dict[str, Any]:
+    if processes and prepared.scenario.dask:
+        raise InputError("[dask] needs the loads and the aggregator in this process; run without --processes")
     steps = prepared.run.timeline.steps
     prepare_folder(out, overwrite)
+    begin_summary(out, prepared.run.timeline)
     try:
-        simulate(prepared, out, progress and (lambda done: progress(done, steps)))
+        _simulate(prepared, out, lambda done: progress(done, steps) if progress else None, processes)
     except BaseException as error:
-        _conclude(prepared, out, str(error) or type(error).__name__)
+        with suppress(RunError):  # if the folder has become unwritable too, the first cause matters more
+            _conclude(prepared, out, str(error) or type(error).__name__)
         raise
-    summary = _conclude(prepared, out, None)
-    if summary["status"] != "complete":
-        raise RunError(f"the run stopped after {summary['steps']} of {steps} steps")
-    return summary
+    return _conclude(prepared, out, None)
+
+
+def _simulate(prepared: Prepared, out: Path, on_step: OnStep, processes: bool) -> None:
+    try:
+        simulate(prepared, out, on_step, processes)
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        raise RunError(f"the run failed with {type(error).__name__}: {error}") from error
 
 
 def _conclude(prepared: Prepared, out: Path, failure: str | None) -> dict[str, Any]:

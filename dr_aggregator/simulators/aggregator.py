@@ -49,6 +49,10 @@ class AggregatorEntity:
             return {"bid": self._bid(step, inputs["offer"])}
         if "report" in inputs:
             return {"account": self._close(inputs["report"])}
+        if not inputs:
+            raise RunError(
+                f"aggregator {self._settings.name!r} got no offer; wire its loads with connect_loop"
+            )
         attribute = "query" if "query" in inputs else "dispatch"
         (sender, message), *_ = inputs[attribute].items()
         if attribute == "query" and message is None:  # this round is for the others
@@ -65,6 +69,8 @@ class AggregatorEntity:
     def _bid(self, step: int, messages: Mapping[str, Any]) -> Any:
         settings, run = self._settings, self._run
         offers = {sender: Offer.receive(messages[sender], sender) for sender in sorted(messages)}
+        if self._kinds and (irregular := set(offers) ^ set(self._kinds)):
+            raise RunError(f"{min(irregular)} must send an offer in every period, even one without a set")
         self._kinds = {sender: offer.kind for sender, offer in offers.items()}
         self._offering, self._account = [], {}
         lost = bool(Draws(run.seed, settings.name).uniform("bid", step)[0] < run.disturbances.lost_bids)
@@ -97,10 +103,8 @@ class AggregatorEntity:
         return Answer.send(**vars(rounds.answer_query(rounds.Query(prices), self._portfolio.classes)))
 
     def _allocate(self, dispatch: Dispatch) -> dict[str, Any]:
-        portfolio, self._portfolio = (
-            self._portfolio,
-            Portfolio([], self._settings),
-        )  # frees the sets after use
+        portfolio = self._portfolio
+        self._portfolio = Portfolio([], self._settings)  # frees the sets after use
         if dispatch.power_mw is None:
             return {sender: Setpoints.send() for sender in self._kinds}
         dispatch_mw = as_profile("power_mw", dispatch.power_mw, self._timeline.horizon)
@@ -127,7 +131,6 @@ class AggregatorEntity:
 
 
 class AggregatorSimulator(Simulator[AggregatorEntity]):
-    kind = "event-based"
     attributes: ClassVar[dict[str, Role]] = {
         "offer": "trigger",
         "query": "trigger",

@@ -16,6 +16,7 @@ from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.schema import Model, parse, suggestion
+from dr_aggregator.simulators.wiring import RUN_SETTINGS
 
 MOST_HORIZON_PERIODS = 672
 MOST_STEPS = 600_000
@@ -107,21 +108,28 @@ E = TypeVar("E", bound=Entity)
 
 
 class Simulator(mosaik_api_v3.Simulator, Generic[E]):
-    """Steps its entities once a period, and again whenever a message reaches one of them."""
+    """Steps its entities once a period, and again whenever a message reaches one of them.
 
-    kind: ClassVar[Literal["hybrid", "event-based"]]
+    Even a simulator that only ever answers names its next period. For an event-based one, mosaik keeps a
+    waiter from every step until the run ends, and looks through them all at each call.
+    """
+
     attributes: ClassVar[dict[str, Role]]
     parameters: ClassVar[dict[str, list[str]]]  # for each model
+    trusted = True  # whether parameters may name files and modules; a server says no unless told otherwise
 
     def __init__(self) -> None:
         def having(*roles: Role) -> list[str]:
             return [name for name, role in self.attributes.items() if role in roles]
 
-        description = {"public": True, "attrs": list(self.attributes)}
-        if self.kind == "hybrid":
-            description |= {"trigger": having("trigger"), "non-persistent": having("message")}
+        description = {
+            "public": True,
+            "attrs": list(self.attributes),
+            "trigger": having("trigger"),
+            "non-persistent": having("message"),
+        }
         models = {model: description | {"params": names} for model, names in self.parameters.items()}
-        meta: Any = {"type": self.kind, "models": models}
+        meta: Any = {"type": "hybrid", "models": models}
         super().__init__(meta)
         self.entities: dict[str, E] = {}
         self._values: dict[str, dict[str, float]] = {}
@@ -143,14 +151,18 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
     def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> E: ...
 
     def create(self, num: int, model: str, **parameters: Any) -> Any:
+        if model not in self.parameters:
+            raise InputError(f"model {model!r} is unknown; {suggestion(model, list(self.parameters))}")
         first = sum(eid.startswith(f"{model}-") for eid in self.entities)
         eids = [f"{model}-{index}" for index in range(first, first + num)]
         for eid in eids:
             self.entities[eid] = self.new_entity(eid, model, dict(parameters))
             self._values[eid] = {name: 0.0 for name, role in self.attributes.items() if role == "value"}
-        return [{"eid": eid, "type": model} for eid in eids]
+        settings = self.run.model_dump(mode="json", by_alias=True)
+        settings["start_date"] = self.run.timeline.start.isoformat()
+        return [{"eid": eid, "type": model, "extra_info": {RUN_SETTINGS: settings}} for eid in eids]
 
-    def step(self, time: int, inputs: Any, max_advance: int) -> int | None:
+    def step(self, time: int, inputs: Any, max_advance: int) -> int:
         step = time // self._ticks
         if step >= self.run.timeline.steps:
             raise RunError(f"the world runs past hours = {self.run.hours:g}; raise it, or lower `until`")
@@ -158,15 +170,13 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         self._messages = {}
         for eid, entity in self.entities.items():
             given = inputs.get(eid, {})
-            if (new_period and self.kind == "hybrid") or any(
-                self.attributes[name] == "trigger" for name in given
-            ):
+            if new_period or any(self.attributes[name] == "trigger" for name in given):
                 outputs = entity.step(step, given)
                 self._values[eid] |= {
                     name: outputs.pop(name) for name in self._values[eid] if name in outputs
                 }
                 self._messages[eid] = outputs
-        return (step + 1) * self._ticks if self.kind == "hybrid" else None
+        return (step + 1) * self._ticks
 
     def get_data(self, outputs: Any) -> Any:
         data = {}

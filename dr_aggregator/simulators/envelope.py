@@ -34,8 +34,8 @@ class Message(Model):
 class Envelope(dict[str, Any]):
     """A message that reads as its JSON form, which is built only if someone looks.
 
-    Our own simulators in the same process take `message`, so arrays pass without a copy. A socket or a foreign
-    simulator sees a plain dict, and no simulator has to know which of these is listening.
+    Our own simulators in the same process take `message`, so arrays pass without a copy. A socket or a
+    foreign simulator sees a plain dict, and no simulator has to know which of these is listening.
     """
 
     def __init__(self, message: Message) -> None:
@@ -63,6 +63,9 @@ class Envelope(dict[str, Any]):
 
     def __eq__(self, other: object) -> bool:
         return self._json == (other._json if isinstance(other, Envelope) else other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
     def __repr__(self) -> str:
         return f"Envelope({type(self.message).__name__})"

@@ -72,7 +72,6 @@ class FleetEntity:
 
 
 class LoadSimulator(Simulator[FleetEntity]):
-    kind = "hybrid"
     attributes: ClassVar[dict[str, Role]] = {
         "setpoints": "trigger",
         "T_ambient[°C]": "measurement",
@@ -92,4 +91,7 @@ class LoadSimulator(Simulator[FleetEntity]):
             key: parameters.pop(key) for key in FleetOptions.model_fields if key in parameters
         }
         settings = next(kind.settings for kind in KINDS.values() if kind.model == model)
-        return FleetEntity(parse(settings, parameters, eid), parse(FleetOptions, options, eid), self.run)
+        checked = parse(FleetOptions, options, eid)
+        if not self.trusted and ":" in str(checked.policy):
+            raise InputError(f"{eid}: policy {checked.policy!r} would import a module; serve with --trust")
+        return FleetEntity(parse(settings, parameters, eid), checked, self.run)

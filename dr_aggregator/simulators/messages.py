@@ -41,7 +41,7 @@ class Storage(Model):
 
 
 class Offer(Message):
-    """Loads to aggregator: their sets for the coming horizon. With neither kind of set, no load takes part."""
+    """Loads to aggregator: their sets for the coming horizon. Without a set, no load takes part."""
 
     kind: Name = "custom"  # the aggregator bids one polytope for each kind
     storage: Storage | None = None
@@ -111,6 +111,15 @@ class Bid(Message):
     offers: dict[Name, Offer] = Field(default_factory=dict)  # every load's set, in the central mode only
     lost: bool = False  # the operator must act as if it had heard nothing
 
+    def polytopes(self, sender: str, periods: int) -> dict[str, Polytope]:
+        for kind, rows in self.classes.items():
+            if rows.A.shape[1] != periods:
+                raise RunError(
+                    f"unusable Bid message from {sender}: class {kind!r} has {rows.A.shape[1]} periods, "
+                    f"but the horizon has {periods}"
+                )
+        return {kind: Polytope(rows.A, rows.b) for kind, rows in self.classes.items()}
+
 
 class Query(Message):
     """Operator to aggregator, in a round of negotiation."""
@@ -125,13 +134,13 @@ class Answer(Message):
 
 
 class Dispatch(Message):
-    """Operator to aggregator: the total to draw in each period of the horizon. Without one, loads are on their own."""
+    """Operator to aggregator: the total to draw in each period. Without one, loads are on their own."""
 
     power_mw: Array | None = None
 
 
 class Setpoints(Message):
-    """Aggregator to loads: the coming period's power for each load offered. Without any, they are on their own."""
+    """Aggregator to loads: this period's power for each load offered. Without any, they are on their own."""
 
     power_mw: Array | None = None
 
@@ -172,7 +181,7 @@ class SlackUsed(Model):
 
 
 class Settlement(Message):
-    """Operator to recorder: the period as it really was. Values that do not exist are null."""
+    """Operator to recorder: the period as it really was. What is unknown is left out, or NaN in an array."""
 
     cost: float
     slack_cost: float = 0.0

@@ -1,4 +1,4 @@
-"""The operator's settings, and from them the grid's conditions: as they are, and as the operator expects them."""
+"""The operator's settings, and from them the grid's conditions: as they are, and as it expects them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -56,7 +56,7 @@ class OperatorOptions(Model):
     ramp_mw_per_h: PositiveNumber | None = None
     default_loading_percent: PositiveNumber | None = None
     slack_price: PositiveNumber = 10_000.0
-    max_rounds: int = Field(20, ge=1, le=1000)
+    max_rounds: int = Field(default=20, ge=1, le=1000)
     time_limit_s: PositiveNumber | None = None
     ac_check: bool = True
 
@@ -71,7 +71,7 @@ class OperatorOptions(Model):
 class OperatorSettings(OperatorOptions):
     """Series are one number, or have a value for each period of the run and of its last horizon."""
 
-    grid: Any  # what `read_grid` takes, or a net
+    grid: Any  # a net, its JSON, or what `read_grid` takes
     load_scale: Array = Field(default_factory=lambda: np.array(1.0))
     renewable_scale: Array = Field(default_factory=lambda: np.array(1.0))
     price: Array | None = None
@@ -99,7 +99,7 @@ class Outlook:
         self._load_error = run.disturbances.load_error * drift
 
     def truth(self, step: int, measured_price: float | None = None) -> Conditions:
-        """Return the horizon from `step` with the true load, and the events that the operator knows of by then."""
+        """Return the horizon from `step` with the true load, and the events that are known by then."""
         periods, hours = np.arange(step, step + self._timeline.horizon), self._timeline.step_hours
         import_limit_mw = np.full(len(periods), np.inf)
         caps_mw: dict[str, Any] = {}

@@ -1,13 +1,15 @@
 """The simulator that writes a run's tables and its summary."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
-from dr_aggregator.errors import RunError
+from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.results.summary import summarise, write_json
 from dr_aggregator.results.tables import append_rows, prepare_folder
@@ -19,15 +21,17 @@ Rows = Iterator[dict[str, Any]]
 
 
 class RecorderSettings(Model):
-    out: Any  # a folder
+    out: Path = Field(strict=False)  # a folder
     overwrite: bool = False
-    on_step: Any = None  # called with the number of steps done
+    on_step: Callable[[int], Any] | None = None  # called with the number of steps done
 
 
 class RecorderEntity:
     def __init__(self, settings: RecorderSettings, run: RunSettings) -> None:
-        self._folder, self._on_step, self._timeline = Path(settings.out), settings.on_step, run.timeline
+        self._folder, self._on_step, self._timeline = settings.out, settings.on_step, run.timeline
         prepare_folder(self._folder, settings.overwrite)
+        self._summary = begin_summary(self._folder, self._timeline)
+        self._unfinished = True
 
     def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
         if len(inputs.get("settlement", {})) != 1:
@@ -65,15 +69,30 @@ class RecorderEntity:
         time = {"time": self._timeline.time(step).isoformat()}
         for table, rows in tables.items():
             append_rows(self._folder, table, (time | row for row in rows))
+        # The summary keeps up, so that it is true even after a kill.
+        if step + 1 < self._timeline.steps:
+            write_json(self._folder / "summary.json", self._summary | {"steps": step + 1})
+        else:
+            self._write_totals()
         if self._on_step:
             self._on_step(step + 1)
         return {}
 
-    def write_summary(self) -> None:
-        write_json(
-            self._folder / "summary.json",
-            summarise(self._folder, self._timeline.steps, self._timeline.step_hours),
-        )
+    def finalize(self) -> None:
+        if self._unfinished:
+            self._write_totals()
+
+    def _write_totals(self) -> None:
+        self._unfinished = False
+        totals = summarise(self._folder, self._timeline.steps, self._timeline.step_hours)
+        write_json(self._folder / "summary.json", totals)
+
+
+def begin_summary(folder: Path, timeline: Timeline) -> dict[str, Any]:
+    """Write and return the summary of a run that has no step yet, in a folder without results."""
+    summary = summarise(folder, timeline.steps, timeline.step_hours)
+    write_json(folder / "summary.json", summary)
+    return summary
 
 
 def _rows(**columns: list[Any]) -> Rows:
@@ -141,7 +160,6 @@ def _grid_row(settlement: Settlement) -> dict[str, Any]:
 
 
 class RecorderSimulator(Simulator[RecorderEntity]):
-    kind = "event-based"
     attributes: ClassVar[dict[str, Role]] = {
         "settlement": "trigger",
         "account": "trigger",
@@ -150,8 +168,12 @@ class RecorderSimulator(Simulator[RecorderEntity]):
     parameters: ClassVar = {"Recorder": list(RecorderSettings.model_fields)}
 
     def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> RecorderEntity:
+        if not self.trusted:
+            raise InputError(
+                f"{eid}: a recorder writes to the folder that its peer names; serve with --trust"
+            )
         return RecorderEntity(parse(RecorderSettings, parameters, eid), self.run)
 
     def finalize(self) -> None:
         for recorder in self.entities.values():
-            recorder.write_summary()
+            recorder.finalize()
