@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dr_aggregator.inputs.sessions import read_sessions as read_sessions
     from dr_aggregator.inputs.weather import read_weather as read_weather
     from dr_aggregator.market.studies import negotiate as negotiate
+    from dr_aggregator.market.studies import solve_central as solve_central
     from dr_aggregator.market.studies import solve_opf as solve_opf
     from dr_aggregator.scenario.run import run_scenario as run_scenario
     from dr_aggregator.simulators.wiring import SIM_CONFIG as SIM_CONFIG
@@ -31,6 +32,7 @@ _HOMES = {
     "StorageLoads": "flexibility.storage",
     "outer_sum": "flexibility.outer",
     "negotiate": "market.studies",
+    "solve_central": "market.studies",
     "solve_opf": "market.studies",
     "read_grid": "inputs.grids",
     "read_series": "inputs.series",

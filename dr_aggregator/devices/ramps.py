@@ -7,7 +7,6 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.classes import storage_polytope, with_ramp_limit
 from dr_aggregator.flexibility.general import PolytopeLoads
 from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.sets import Sharing
 from dr_aggregator.flexibility.storage import StorageLoads
 
 
@@ -43,11 +42,10 @@ def ramp_limited(
 def _as_polytopes(loads: StorageLoads) -> list[Polytope]:
     shape = loads.count, loads.periods
     arrays = {name: np.broadcast_to(a, shape) if a.ndim == 2 else a for name, a in loads.arrays().items()}
-    # With losses the polytope is an inner one, built around the feasible profile that is nearest to idling.
-    idlest = loads.responder(Sharing(0.0, 1.0)).profiles(np.zeros(loads.periods), loads.periods)
+    middles = loads.middles()  # with losses the polytope is an inner one, built around a profile with room
     return [
         storage_polytope(
-            **{name: a[i] for name, a in arrays.items()}, step_hours=loads.step_hours, around=idlest[i]
+            **{name: a[i] for name, a in arrays.items()}, step_hours=loads.step_hours, around=middles[i]
         )
         for i in range(loads.count)
     ]

@@ -6,7 +6,7 @@ the total tends to the target, or to the nearest deliverable profile.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,8 @@ import numpy as np
 from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets import Responder, Response
+
+Support = Callable[[FloatArray], FloatArray]
 
 _MOST_PASSES = 5000
 _LEAST_SOFTNESS = 1e-13  # of the sum of weights; below it the signal drowns the references in rounding
@@ -53,7 +55,7 @@ class _Search:
             )
         return self.responder.respond(signal)
 
-    def run(self, support: Callable[[FloatArray], FloatArray] | None) -> None:
+    def run(self, support: Support | None) -> None:
         """Move the signal until the total meets the target or has stopped approaching it."""
         weight = self.responder.weight_sum
         softness, settled, stage_began = 1e-2 * weight, None, self.passes
@@ -62,40 +64,50 @@ class _Search:
         while (miss := _norm(self.target - self.response.total)) > self.allowed():
             gradient = self.target - self.response.total - softness * self.signal
             moved = np.inf if settled is None else _norm(self.response.total - settled)
-            if _norm(gradient) > max(0.3 * min(miss, moved), self.allowed()) and self.step(
-                gradient, softness
-            ):
+            enough = max(0.3 * min(miss, moved), min(3 * self.allowed(), 0.5 * miss))
+            if _norm(gradient) > enough and self.step(gradient, softness):
                 continue
             if softness <= _LEAST_SOFTNESS * weight:
                 return
-            if moved <= 4 * self.allowed() and (support is None or self.is_nearest(support, miss)):
+            if moved <= 8 * self.allowed() and (support is None or self.is_nearest(support, miss)):
                 return
             softness /= 10 if self.passes - stage_began <= 1 else 3
             settled, stage_began = self.response.total, self.passes
 
     def meet_first_period(self) -> None:
-        """Move the last rounding of a met target out of the first period, where a limit may price it dearly."""
-        if _norm(self.target - self.response.total) > self.allowed():
-            return
-        for _ in range(3):
-            miss, slope = self.target[0] - self.response.total[0], self.response.jacobian[0, 0]
-            if abs(miss) <= 1e-5 * self.allowed() or slope <= 1e-12 * self.responder.weight_sum:
+        """Meet the target's first period to rounding, by that period's signal alone."""
+        first = np.eye(len(self.signal))[0]
+        below, above, boldness = -np.inf, np.inf, 1.0
+        for _ in range(12):
+            miss, at = self.target[0] - self.response.total[0], self.signal[0]
+            if abs(miss) <= 1e-9 * _norm(self.target):
                 return
-            signal = self.signal + np.eye(len(self.signal))[0] * miss / slope
-            response = self.respond(signal)
-            if abs(self.target[0] - response.total[0]) >= abs(miss):
-                return
-            self.signal, self.response = signal, response
+            below, above = (at, above) if miss > 0 else (below, at)
+            slope = max(self.response.jacobian[0, 0], 1e-6 * self.responder.weight_sum)
+            goal = at + boldness * miss / slope
+            if np.isinf(above - below):
+                boldness *= 3  # at the edge of the set the slope fades away, and overshooting costs nothing
+            else:
+                boldness, goal = 1.0, at + miss / slope
+            goal = goal if below < goal < above else (below + above) / 2
+            self.signal = self.signal + first * (goal - at)
+            self.response = self.respond(self.signal)
+
+    def split(self) -> Split:
+        total = self.response.total
+        return Split(total, self.target - total, self.signal, self.passes, self.responder)
 
     def allowed(self) -> float:
         # A target of zero has no size of its own; rounding in the loads' movements then sets the limit.
         rounding = 1e-11 * np.sqrt(self.response.penalty * self.responder.weight_sum)
         return max(self.tolerance * _norm(self.target), rounding)
 
-    def is_nearest(self, support: Callable[[FloatArray], FloatArray], miss: float) -> bool:
-        """Check by a separating plane that no total is nearer to the target by more than is allowed."""
+    def is_nearest(self, support: Support, miss: float) -> bool:
+        """Check by a separating plane that the total has not merely stalled, as it can with uneven weights."""
         direction = self.signal / (_norm(self.signal) or 1.0)
-        return bool(miss - (direction @ self.target - support(direction)[0]) <= self.allowed())
+        return bool(
+            miss - (direction @ self.target - support(direction)[0]) <= max(self.allowed(), 0.01 * miss)
+        )
 
     def step(self, gradient: FloatArray, softness: float) -> bool:
         """Take a Newton step, shortened until the dual rises; return False if rounding prevents that."""
@@ -133,20 +145,25 @@ def _norm(vector: FloatArray) -> float:
 
 
 def split_target(
-    responder: Responder,
-    support: Callable[[FloatArray], FloatArray],
-    target: FloatArray,
-    start: FloatArray,
-    tolerance: float,
-    whole_horizon: bool = True,
+    responder: Responder, support: Support, target: FloatArray, start: FloatArray, tolerance: float
 ) -> Split:
-    """Without `whole_horizon`, only the first period is to be applied: later ones may keep to a relaxation."""
     search = _Search(responder, target, start, tolerance)
     search.run(support)
-    if not whole_horizon:
-        search.meet_first_period()
-    while whole_horizon and responder.commit(search.signal):
+    while responder.commit(search.signal):
         search.response = search.respond(search.signal)
         search.run(None)  # the narrowed loads no longer have that support
-    total = search.response.total
-    return Split(total, target - total, search.signal, search.passes, responder)
+    return search.split()
+
+
+def split_rolling(responder: Responder, support: Support, target: FloatArray, deliverable: bool) -> Split:
+    """Split a plan of which only the first period will be applied. Later ones may keep to a set's relaxation.
+
+    If the plan is known to be deliverable, its later periods only steer the first and need less precision.
+    A plan that is met to that precision has no shortfall.
+    """
+    search = _Search(responder, target, np.zeros(len(target)), 1e-3 if deliverable else 1e-4)
+    search.run(support)
+    if _norm(target - search.response.total) > search.allowed():
+        return search.split()
+    search.meet_first_period()  # even a small miss is dear where it overloads a line that the plan has filled
+    return replace(search.split(), shortfall=np.zeros(len(target)))

@@ -27,6 +27,13 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
+def inlined(function: Function) -> Function:
+    """Compile a helper of kernels, which must never meet a NaN: its min and max are then single instructions."""
+    options = {"error_model": "numpy", "fastmath": {"nnan", "nsz"}, "forceinline": True}
+    compiled: Function = numba.njit(cache=True, **options)(function)
+    return compiled
+
+
 def chunk_count(loads: int) -> int:
     chunks = min(-(-loads // _CHUNK_LOADS), _MOST_CHUNKS)
     return 1 if chunks <= 1 else chunks + chunks % 2

@@ -4,18 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple
 
-import numpy as np
 from pydantic import Field
 
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.disaggregation import split_target
+from dr_aggregator.flexibility.disaggregation import split_rolling
 from dr_aggregator.flexibility.margin import WithMargin
 from dr_aggregator.flexibility.polytope import Polytope
 from dr_aggregator.flexibility.sets import LoadSet, Sharing
 from dr_aggregator.schema import Model
-
-_TOLERANCE = 5e-5
 
 
 class Bidding(Model):
@@ -52,12 +49,11 @@ class Portfolio:
         rows = self._bidding.retentions, self._bidding.window_step
         return {kind: loads.outer_bid(*rows) for kind, loads in self.classes.items()}
 
-    def allocate(self, dispatch_mw: FloatArray) -> Allocation:
-        """Split the dispatch over all classes at once, and over their full sets: one may make up for another."""
+    def allocate(self, dispatch_mw: FloatArray, deliverable: bool = False) -> Allocation:
+        """Split the dispatch over all classes at once, and their full sets: one may make up for another."""
         if not self._offers:
             return Allocation([], dispatch_mw)
         fleet = Aggregation([offer.loads for offer in self._offers])
         responder = fleet.responder([offer.sharing for offer in self._offers])
-        start = np.zeros(fleet.periods)
-        split = split_target(responder, fleet.support, dispatch_mw, start, _TOLERANCE, whole_horizon=False)
+        split = split_rolling(responder, fleet.support, dispatch_mw, deliverable)
         return Allocation([part.profiles(split.signal, 1)[:, 0] for part in responder.parts], split.shortfall)

@@ -36,9 +36,7 @@ def sharding(dask: Dask | None) -> Iterator[Sharding | None]:
         )
         patience_s = min(dask.timeout_s, 60)
         try:
-            client = stack.enter_context(
-                distributed.Client(address, timeout=patience_s, set_as_default=False)
-            )
+            client = stack.enter_context(distributed.Client(address, timeout=patience_s))
             client.wait_for_workers(1, timeout=patience_s)
         except (OSError, ValueError) as error:
             raise RunError(f"dask.scheduler: no worker answers through {dask.scheduler}: {error}") from None

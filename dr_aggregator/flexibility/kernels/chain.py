@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.threads import Jobs, kernel
+from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
 
 LO, HI, S_MIN, S_MAX = range(4)
 ROUNDING = 4e-15  # of a state's magnitude: differences below this carry no information
@@ -35,7 +35,7 @@ class Chains(NamedTuple):
     periods: int
 
 
-@kernel
+@inlined
 def read_row(table: FloatArray, load: int, factor: float, out: FloatArray, row: int) -> None:
     """Write `factor` times one load's row of a compact table into out[row]."""
     i = load if table.shape[0] > 1 else 0
@@ -47,7 +47,7 @@ def read_row(table: FloatArray, load: int, factor: float, out: FloatArray, row: 
             out[row, t] = factor * table[i, 0]
 
 
-@kernel
+@inlined
 def unpack(chains: Chains, load: int, box: FloatArray) -> Link:
     per_hour = 1.0 / chains.step_hours
     read_row(chains.p_min, load, 1.0, box, LO)
@@ -62,22 +62,22 @@ def unpack(chains: Chains, load: int, box: FloatArray) -> Link:
     )
 
 
-@kernel
+@inlined
 def stored(p: float, a: float, b: float) -> float:
     return p * (a if p > 0.0 else b)
 
 
-@kernel
+@inlined
 def drawn(u: float, a: float, b: float) -> float:
     return u / (a if u > 0.0 else b)
 
 
-@kernel
+@inlined
 def clip(x: float, low: float, high: float) -> float:
     return min(max(x, low), high)
 
 
-@kernel
+@inlined
 def reach(box: FloatArray, link: Link) -> int:
     """Narrow the state bounds to what can be reached; return the first period that cannot, or -1.
 
@@ -120,7 +120,7 @@ def tighten(box: FloatArray, link: Link) -> None:
         box[S_MIN, t - 1], box[S_MAX, t - 1] = low, high
 
 
-@kernel
+@inlined
 def follow(box: FloatArray, link: Link, p: FloatArray) -> float:
     """Step the true state along p, cutting p to a tightened box; return the largest cut."""
     alpha, s, a, b = link

@@ -24,13 +24,13 @@ from dr_aggregator.flexibility.kernels.chain import (
     tighten,
     unpack,
 )
-from dr_aggregator.flexibility.threads import Jobs, kernel
+from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table. The first three have a column for each piece, the others for each period or age.
 SLOPE, AMOUNT, GAIN, DECAY, DISCOUNT, PRICE, POWER, PREFIX = range(8)
 
 
-@kernel
+@inlined
 def _powers(base: float, work: FloatArray, row: int) -> None:
     value = 1.0
     for age in range(work.shape[1] // 2):
@@ -135,7 +135,7 @@ def cheapest(jobs: Jobs, chains: Chains, prices: FloatArray, totals: FloatArray)
                     totals[slot, k, t] += work[POWER, t]
 
 
-@kernel
+@inlined
 def _power_rows(box: FloatArray, link: Link, sums: FloatArray, slot: int) -> None:
     alpha, start, a, b = link
     periods = box.shape[1]

@@ -25,7 +25,7 @@ from dr_aggregator.flexibility.kernels.chain import (
     tighten,
     unpack,
 )
-from dr_aggregator.flexibility.threads import Jobs, kernel
+from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table, with a column for each period.
 REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, ENDS = range(7)
@@ -38,12 +38,12 @@ def _scratch(periods: int) -> tuple[FloatArray, FloatArray, FloatArray, FloatArr
     return np.empty((4, periods)), np.empty((7, periods)), np.empty((2, 8 * periods + 4)), np.empty((2, 8))
 
 
-@kernel
+@inlined
 def _true_power(mu: float, y: float, lo: float, hi: float, a: float, b: float) -> float:
     return clip(y + mu * a, 0.0, hi) + clip(y + mu * b, lo, 0.0)
 
 
-@kernel
+@inlined
 def _hull_knots(y: float, lo: float, hi: float, a: float, b: float, knots: FloatArray) -> int:
     """Write the corners of u(mu) for a period that can charge or discharge with losses."""
     chord = (a * hi - b * lo) / (hi - lo)
@@ -132,7 +132,7 @@ def _forward(box: FloatArray, link: Link, work: FloatArray, points: FloatArray, 
             points[0, head] = 0.0
 
 
-@kernel
+@inlined
 def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
     """Write p, and for the Jacobian: which periods end a stretch, and each free period's effect on that end."""
     alpha, _, a, b = link
@@ -161,7 +161,7 @@ def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
         work[NORMAL, t] = gain * effect if lo < p < hi else 0.0
 
 
-@kernel
+@inlined
 def _add_jacobian(work: FloatArray, weight: float, upper: FloatArray) -> None:
     """Add the identity on the free periods, less a rank-one term for each stretch that ends at a bound."""
     first, last, norm = -1, -1, 0.0
