@@ -88,10 +88,15 @@ class Clock:
                     if steps is during or during.stop - during.start > len(self.times) / 14:
                         notes.append(
                             {"text": text, "x": x0, "xanchor": "left", "yref": "paper", "y": 1}
-                            | {"yanchor": "top", "showarrow": False, "font": {"size": 11, "color": "#8a5a00"}}
+                            | {
+                                "yanchor": "bottom",
+                                "showarrow": False,
+                                "font": {"size": 11, "color": "#8a5a00"},
+                            }
                         )
         axis = {"type": "category", "categoryarray": self.labels, "range": [0, end], "tickangle": 0}
-        return {"xaxis": axis | self._ticks(), "shapes": shapes, "annotations": notes}
+        legend = {"yref": "container", "y": 0.99, "yanchor": "top", "traceorder": "normal"}
+        return {"xaxis": axis | self._ticks(), "shapes": shapes, "annotations": notes, "legend": legend}
 
     def points(self, values: pd.Series, merge: str) -> list[float | None]:
         """Return a value for each point from values by time stamp; `merge` is mean, min or max."""
@@ -109,7 +114,7 @@ class Chart:
         self.figure.update_layout(
             clock.layout(),
             height=height,
-            legend_traceorder="normal",
+            margin_t=50,
             yaxis={"hoverformat": ",.4~r", "exponentformat": "none"},
         )
 

@@ -96,6 +96,8 @@ def verdicts(comparison: Comparison) -> Iterator[str]:
             continue
         amount = number(abs(run["saving"]), money)
         got = f"lost {amount}" if run["saving"] < 0 and amount != "0" else f"saved {amount}"
+        if (penalties := number(run["saving_slack"], money)) != "0" and run["saving"] > 0:
+            got += f" ({penalties} in penalties)"
         if run["promised_saving"] is not None:
             got = f"promised a saving of {number(run['promised_saving'], money)} and {got}"
         if name != reference and run["saving_share"] is not None and run["saving"] > 0:

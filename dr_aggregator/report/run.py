@@ -21,7 +21,7 @@ _MOST_BRANCHES = 5
 _LONGEST_SCENARIO = 100_000  # characters; a scenario may list a value for each device
 _MODES = {
     "outer": "The operator dispatched on outer bids, which may promise more than the loads can deliver.",
-    "negotiated": "The operator negotiated each dispatch until the loads' model could deliver it.",
+    "negotiated": "The operator negotiated dispatches that the loads, as modelled, can deliver.",
     "uncontrolled": "The loads ran on their own control; nothing was bid or dispatched.",
     "central": "The operator solved one LP over every single load.",
 }
@@ -99,7 +99,7 @@ def _headline(
         note = f"mean room {number(summary['mean_temperature_c'], 1)} °C"
         yield "Comfort violation", number(summary["comfort_violation_kh"]), "K·h", note
     if "ev" in summary["burden"]:
-        yield "EV energy unserved", number(summary["ev_unserved_kwh"]), "kWh", "at departure"
+        yield "EVs unserved", number(summary["ev_unserved_kwh"]), "kWh", "at departure"
     if (loading := summary["max_dc_loading_percent"]) is not None:
         ac = summary["max_ac_loading_percent"]
         yield "Highest loading", number(loading, 1), "% DC", "" if ac is None else f"{number(ac, 1)}% in AC"

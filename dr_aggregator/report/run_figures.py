@@ -24,7 +24,10 @@ def _of(table: pd.DataFrame, aggregator: str) -> pd.DataFrame:
 
 def dispatch(clock: Clock, series: pd.DataFrame, controlled: bool) -> Figures:
     names, count = largest(series), series["aggregator"].nunique()
-    parts = [(f"{name}, at bus {_of(series, name)['bus'].iloc[0]}.", _of(series, name)) for name in names]
+    parts = [
+        (f"Aggregator “{name}”, at bus {_of(series, name)['bus'].iloc[0]}.", _of(series, name))
+        for name in names
+    ]
     if count > len(names):
         columns = ["dispatch_mw", "realised_mw", "bid_min_mw", "bid_max_mw"]
         total = series.groupby("time", sort=False)[columns].sum(min_count=count)
@@ -48,9 +51,7 @@ def prices(clock: Clock, series: pd.DataFrame) -> Figures:
             caption = " Dotted: the price once the loads' real power was known, where that differs."
     shown = series[series["aggregator"].isin(names)]
     caption += chart.hide_spikes(pd.concat([shown["price"], shown["realised_price"]]))
-    yield Captioned(
-        chart.figure, "The price at each aggregator's bus, with that of any curtailment." + caption
-    )
+    yield Captioned(chart.figure, "The price at each aggregator's bus." + caption)
 
 
 def _levels(rows: pd.DataFrame) -> pd.DataFrame:
@@ -98,6 +99,7 @@ def loads(clock: Clock, fleets: pd.DataFrame, names: list[str]) -> Figures:
         chart.line("plugged in (right axis)", steps["plugged_in"], GREY, "dot", yaxis="y2")
         right = {"title_text": "Vehicles", "overlaying": "y", "side": "right", "showgrid": False}
         chart.figure.update_layout(
+            margin_r=95,
             yaxis_rangemode="tozero",
             yaxis2=right | {"rangemode": "tozero", "automargin": True, "tickmode": "auto", "zeroline": False},
         )

@@ -41,6 +41,7 @@ def responses(folder: Path, events: Sequence[Event], step_hours: float) -> list[
                 "before_mw": _figure(np.mean, before),
                 "during_mw": _figure(np.mean, during),
                 "during_peak_mw": _figure(np.max, during),
+                "after_peak_mw": _figure(np.max, after),
                 **_rebound(after - before.mean() if len(before) else before, step_hours),
             }
         )

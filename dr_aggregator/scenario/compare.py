@@ -26,8 +26,8 @@ RUNS = {
     "central": ("central", None),
 }
 # The central LP's time grows faster than its size, so one step is limited as well as the whole run.
-CENTRAL_STEP_SIZE = 20_000
-CENTRAL_RUN_SIZE = 600_000
+CENTRAL_STEP_SIZE = 50_000  # loads × periods
+CENTRAL_RUN_SIZE = 2_000_000  # the same, summed over the steps
 
 
 def compare_modes(

@@ -1,0 +1,76 @@
+"""Result folders written from a few numbers, so that arithmetic can check what is computed from them."""
+
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from dr_aggregator.results.events import responses
+from dr_aggregator.results.summary import summarise, write_json
+from dr_aggregator.results.tables import append_rows
+
+SERIES = {
+    **{"dispatch_mw": 1.0, "realised_mw": 1.0, "price": 50.0, "realised_price": 50.0, "bus": 4},
+    **{"bid_min_mw": 0.0, "bid_max_mw": 3.0, "bid_rows": 8, "bid_lost": 0},
+    **{"plan_mwh": 4.0, "plan_shortfall_mwh": 0.0},
+}
+FLEET = {
+    **{"kind": "tcl", "loads": 10, "power_mw": 1.0, "stored_kwh": 0.0, "comfort_violation_kh": 0.0},
+    **{"unserved_kwh": 0.0, "relaxed": 0, "on_their_own": 0, "plugged_in": 0, "temperature_c": 22.0},
+    **{"level_min": -0.5, "level_mean": 0.0, "level_max": 0.5},
+    **{"burden_mean_h": 1.0, "burden_rms_h": 1.0, "burden_max_h": 1.0},
+}
+GRID = {
+    **{"cost": 100.0, "slack_cost": 0.0, "promised_cost": 100.0, "rounds": None, "gap": None},
+    **{"generation_mw": 10.0, "losses_mw": 0.1, "slack_mw": 0.0, "ac_converged": 1},
+    **{"min_vm_pu": 0.97, "max_vm_pu": 1.0, "max_dc_loading_percent": 80.0, "max_ac_loading_percent": 85.0},
+}
+
+
+def write_run(
+    folder,
+    steps,
+    series=None,
+    fleets=None,
+    grid=None,
+    *,
+    step_hours=0.5,
+    start="2024-07-15T04:00",
+    zone="America/New_York",
+    events=(),
+    load_error=0.0,
+    **more,
+):
+    """`series` maps aggregators to columns; each of `fleets` has columns too: a value, or one a step."""
+    folder.mkdir(parents=True, exist_ok=True)
+    series, first = series or {"north": {}}, datetime.fromisoformat(start).replace(tzinfo=UTC)
+    times = [
+        (first + timedelta(hours=step_hours * s)).astimezone(ZoneInfo(zone)).isoformat() for s in range(steps)
+    ]
+    tables = {
+        "timeseries": [{"aggregator": name} | SERIES | columns for name, columns in series.items()],
+        "fleets": [{"aggregator": name} | FLEET | fleet for name in series for fleet in fleets or [{}]],
+        "grid": [GRID | (grid or {})],
+    }
+    for table, parts in tables.items():
+        rows = (
+            {"time": time} | {key: v[step] if isinstance(v, list) else v for key, v in part.items()}
+            for step, time in enumerate(times)
+            for part in parts
+        )
+        append_rows(folder, table, rows)
+    simulation = {
+        "mode": "outer",
+        "timezone": zone,
+        "seed": 1,
+        "step_minutes": 60 * step_hours,
+        "horizon_hours": 2,
+    }
+    scenario = {"simulation": simulation, "grid": {"source": "case9"}, "event": list(events)}
+    summary = summarise(folder, steps, step_hours) | {
+        "events": responses(folder, events, step_hours),
+        "repaired_rows": 0,
+        "inputs": {},
+        "scenario": scenario | {"disturbances": {"load_error": load_error}},
+        "versions": {},
+    }
+    write_json(folder / "summary.json", summary | more)
+    return summary | more

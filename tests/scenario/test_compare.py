@@ -1,0 +1,130 @@
+import json
+import re
+from pathlib import Path
+
+import numba
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import dr_aggregator as dra
+from dr_aggregator.cli import app
+from dr_aggregator.results.tables import TABLES
+from dr_aggregator.scenario import compare
+from dr_aggregator.scenario.prepare import prepare
+from tests.report.pages import words
+from tests.scenario.small import write_scenario
+
+MORE = """
+[output]
+load_power = true
+
+[[event]]
+kind = "curtailment"
+aggregator = "north"
+after_hours = 1
+hours = 1
+limit_mw = 0.07
+"""
+
+
+@pytest.fixture(scope="module")
+def compared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compare")
+    result = CliRunner().invoke(
+        app, ["compare", str(write_scenario(folder, more=MORE)), "--out", str(folder)], catch_exceptions=False
+    )
+    return folder, json.loads((folder / "compare.json").read_text("utf-8")), result.stdout
+
+
+def test_a_compared_run_has_the_very_files_of_a_run_on_its_own(compared, tmp_path):
+    path = write_scenario(tmp_path, {"\nbus = ": '\nbid = "pooled"\nbus = '}, MORE)
+    dra.run_scenario(path, tmp_path / "alone")
+    for file in (tmp_path / "alone").iterdir():
+        assert file.read_bytes() == (compared[0] / "outer_pooled" / file.name).read_bytes(), file.name
+    assert (tmp_path / "alone" / "report.html").is_file()
+
+
+def test_the_terminal_and_the_page_show_the_costs_of_the_runs(compared):
+    folder, comparison, printed = compared
+    assert list(comparison["runs"]) == list(compare.RUNS)
+    costs = [pd.read_csv(folder / name / "grid.csv")["cost"].sum() for name in compare.RUNS]
+    assert [run["cost"] for run in comparison["runs"].values()] == pytest.approx(costs)
+    for text in (printed, words(folder / "compare.html")):
+        shown = re.search(r"Cost as settled((?: +[\d,.]+){5})", text)[1].replace(",", "").split()
+        assert [float(cost) for cost in shown] == pytest.approx(costs, abs=0.5)
+        assert "The pooled outer bid promised a saving of" in text
+
+
+def test_deliverable_modes_get_what_they_promise_and_keep_the_curtailment(compared):
+    runs = compared[1]["runs"]
+    assert runs["uncontrolled"]["events"][0]["during_peak_mw"] > 0.07
+    for name in ("negotiated", "central"):
+        assert runs[name]["promised_saving"] == pytest.approx(runs[name]["saving"], rel=1e-4)
+        assert runs[name]["events"][0]["during_peak_mw"] <= 0.07 * (1 + 1e-4)
+    assert runs["outer_pooled"]["bid_rows"] < runs["outer_per_class"]["bid_rows"]
+
+
+def test_the_manual_names_every_file_column_and_key(compared):
+    folder, comparison, _ = compared
+    summary = json.loads((folder / "negotiated" / "summary.json").read_text("utf-8"))
+    run = comparison["runs"]["negotiated"]
+    names = {*summary, *summary["burden"]["tcl"], *comparison, *comparison["end_state_price"], *run}
+    names |= {*summary["events"][0], *run["events"][0]} - set(summary["scenario"]["event"][0])
+    for table in TABLES:
+        names |= {f"{table}.csv", *pd.read_csv(folder / "uncontrolled" / f"{table}.csv")}
+    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
+    assert names - set(re.findall(r"`([\w.]+)`", manual)) == set()
+
+
+def test_earlier_results_stop_it_before_any_run(tmp_path):
+    (tmp_path / "central").mkdir()
+    (tmp_path / "central" / "summary.json").write_text("{}")
+    with pytest.raises(dra.InputError, match="--overwrite"):
+        compare.compare_modes(write_scenario(tmp_path), tmp_path)
+    assert not list(tmp_path.glob("*/*.csv"))
+
+
+def test_a_mode_that_is_left_out_is_explained_and_leaves_no_stale_results(tmp_path):
+    (tmp_path / "central").mkdir()
+    (tmp_path / "central" / "summary.json").write_text("{}")
+    path = write_scenario(tmp_path, {"bus = 8": "bus = 8\nmargin = 0.1", "\nhours = 4": "\nhours = 1"})
+    comparison = compare.compare_modes(path, tmp_path, overwrite=True)
+    assert (comparison["reference"], list(comparison["left_out"])) == ("negotiated", ["central"])
+    assert "The central mode is left out: it has no bid" in words(tmp_path / "compare.html")
+    assert not (tmp_path / "central" / "summary.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "more", "reason"),
+    [
+        ({"count = 30": "count = 9000"}, "", "at most 50,000"),
+        ({"count = 30": "count = 900", "\nhours = 4": "\nhours = 400"}, "", "at most 5,000"),
+        ({}, "[dask]", "[dask]"),
+    ],
+)
+def test_the_central_mode_is_left_out_where_it_would_be_slow_or_cannot_run(tmp_path, changes, more, reason):
+    assert reason in compare.why_not_central(prepare(write_scenario(tmp_path, changes, more)))
+
+
+def test_compiling_is_not_counted_as_run_time(monkeypatch, tmp_path):
+    clock = [0.0]
+
+    class SlowCompiler(numba.core.event.Listener):
+        def on_start(self, event):
+            clock[0] += 100
+
+        def on_end(self, event):
+            pass
+
+    def run(prepared, out, overwrite, progress):
+        with numba.core.event.install_listener("numba:compile", SlowCompiler()):
+            numba.njit(lambda: 1)()
+        clock[0] += 7
+        progress(1, 1)
+        clock[0] += 3  # the report
+
+    monkeypatch.setattr(compare, "run_prepared", run)
+    monkeypatch.setattr(compare, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(numba.core.event, "timer", lambda: clock[0])
+    assert compare._timed_run(None, tmp_path, lambda done: None) == 7

@@ -1,0 +1,68 @@
+"""The files in scenarios/: each is sound as it stands, and a shortened form shows its effect."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import dr_aggregator as dra
+from dr_aggregator.results.events import responses_against
+from dr_aggregator.scenario.prepare import prepare
+
+FOLDER = Path(__file__).parents[2] / "scenarios"
+EXAMPLES = "transmission", "feeder", "heat_pumps", "stress"
+
+
+def shortened(name, folder, mode, **keys):
+    text = (FOLDER / f"{name}.toml").read_text("utf-8")
+    for key, value in keys.items():
+        text, found = re.subn(rf"^{key} = .*$", f"{key} = {value}", text, count=1, flags=re.M)
+        assert found
+    (folder / "short.toml").write_text(text, "utf-8")
+    return dra.run_scenario(folder / "short.toml", folder / mode, mode=mode)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_opens_with_its_question_and_is_ready_to_run(name):
+    question = (FOLDER / f"{name}.toml").read_text("utf-8").splitlines()[0]
+    assert re.fullmatch(r"# .+\?", question)
+    assert question[2:] in (FOLDER / "README.md").read_text("utf-8")
+    assert prepare(FOLDER / f"{name}.toml").fleets
+
+
+def test_on_the_congested_net_only_negotiated_plans_are_deliverable(tmp_path):
+    outer, negotiated = (
+        shortened("transmission", tmp_path, mode, hours=2) for mode in ("outer", "negotiated")
+    )
+    assert outer["undeliverable_share"] > 0.01 > 1e-3 > negotiated["undeliverable_share"]
+    prices = pd.read_csv(tmp_path / "negotiated" / "buses.csv").groupby("time")["price"]
+    assert (prices.max() - prices.min()).max() > 1
+
+
+def test_the_feeder_is_overloaded_in_the_evening_unless_its_loads_are_dispatched(tmp_path):
+    evening = {"start": "2024-06-12T17:00:00", "hours": 3}
+    free, negotiated = (
+        shortened("feeder", tmp_path, mode, **evening) for mode in ("uncontrolled", "negotiated")
+    )
+    assert free["max_dc_loading_percent"] > 101 > negotiated["max_dc_loading_percent"]
+    assert negotiated["cost"] < free["cost"] - free["slack_cost"]
+
+
+def test_curtailed_heat_pumps_keep_homes_warm_and_rebound(tmp_path):
+    shortened("heat_pumps", tmp_path, "uncontrolled", step_minutes=60, hours=9)
+    summary = shortened("heat_pumps", tmp_path, "negotiated", step_minutes=60, hours=9)
+    (event,) = responses_against(tmp_path / "negotiated", tmp_path / "uncontrolled", summary["events"], 1)
+    assert event["during_peak_mw"] <= event["limit_mw"] * (1 + 1e-3)
+    assert min(event["ahead_mwh"], event["shed_mwh"], event["rebound_mwh"]) > event["limit_mw"]
+    assert summary["comfort_violation_kh"] < 1e-6
+
+
+def test_under_stress_deliverable_plans_are_missed_and_less_so_with_a_margin(tmp_path):
+    summary = shortened("stress", tmp_path, "negotiated", step_minutes=60, hours=8)
+    assert (
+        summary["undeliverable_share"] < 1e-3 < 0.05 < summary["undelivered_mwh"] / summary["dispatched_mwh"]
+    )
+    series = pd.read_csv(tmp_path / "negotiated" / "timeseries.csv")
+    miss = (series["dispatch_mw"] - series["realised_mw"]).abs().groupby(series["aggregator"]).sum()
+    assert miss["careful"] < miss["bold"]
