@@ -72,6 +72,7 @@ class EVFleet(SessionFleet[EVSettings]):
 
     def _logged(self, log: SessionLog) -> Stays:
         rows = np.flatnonzero((log.vehicle >= self.numbers[0]) & (log.vehicle <= self.numbers[-1]))
+        rows = rows[np.argsort(log.vehicle[rows], kind="stable")]
         device = log.vehicle[rows].astype(np.int64) - self.numbers[0]
         need_kwh = log.energy_kwh[rows] * self.charge_efficiency[device]
         return Stays(

@@ -15,7 +15,7 @@ from dr_aggregator.flexibility.threads import Jobs, kernel, over_loads
 
 @dataclass(frozen=True, eq=False)
 class Stays:
-    """An entry for each stay, with times in hours since the run's start."""
+    """An entry for each stay, in order of device, with times in hours since the run's start."""
 
     device: Indices  # its position in the fleet or shard
     number: Indices  # the same in any shard, for its draws
@@ -69,7 +69,7 @@ class SessionFleet(Fleet[Settings]):
         self, arrival_h: FloatArray, departure_h: FloatArray, need_kwh: FloatArray, power_kw: FloatArray
     ) -> Stays:
         """Return the stays in tables of shape (days, devices); those under way have charged since they began."""
-        day, device = np.nonzero((departure_h > np.maximum(arrival_h, 0)) & (need_kwh > 0))
+        device, day = np.nonzero(((departure_h > np.maximum(arrival_h, 0)) & (need_kwh > 0)).T)
         arrival_h, power_kw = arrival_h[day, device], power_kw[device]
         done_kwh = np.maximum(-arrival_h, 0) * power_kw * self.charge_efficiency[device]
         number = day * self.settings.count + self.numbers[device]

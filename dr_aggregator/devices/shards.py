@@ -3,7 +3,9 @@
 import operator
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,13 @@ from dr_aggregator.flexibility.sets import (
     BidRows,
     LinearForm,
     LoadSet,
+    Respond,
     Responder,
     Response,
     RowHints,
     Sharing,
 )
+from dr_aggregator.flexibility.storage import StorageResponder
 
 _OFFERED = Sharing()  # stands for the sharing that each shard keeps beside its set
 
@@ -35,6 +39,8 @@ class _Shard:
         self._fleet = create_fleet(settings, surroundings, numbers)
         self._offer: tuple[LoadSet, Sharing] | None = None
         self._responders: dict[bool, Responder] = {}
+        self._first = numbers.start
+        self._sample: Respond | None = None
         self._setpoints_mw = np.empty(0)
 
     def call(self, step: int, method: str, *arguments: Any) -> Any:
@@ -42,9 +48,9 @@ class _Shard:
             raise RunError("a shard lost its state")
         return getattr(self, method)(*arguments)
 
-    def offer(self, policy: Policy) -> tuple[int, bool] | None:
+    def offer(self, policy: Policy) -> tuple[int, int, bool] | None:
         self._offer = self._fleet.offer(policy)
-        return self._offer and (self._offer[0].count, self._offer[0].relaxed)
+        return self._offer and (self._first, self._offer[0].count, self._offer[0].relaxed)
 
     def ask(self, question: str, *arguments: Any) -> Any:
         return self._offer and getattr(self._offer[0], question)(*arguments)
@@ -57,6 +63,15 @@ class _Shard:
 
     def follow(self, offered: bool, question: str, signal: FloatArray) -> Any:
         return self._offer and getattr(self._responders[offered], question)(signal)
+
+    def start_sample(self, offered: bool, whole: int, firsts: dict[int, int]) -> bool | None:
+        responder, self._sample = self._responders.get(offered), None
+        if isinstance(responder, StorageResponder):
+            self._sample = responder.sample(whole, firsts[self._first])
+        return self._sample and True
+
+    def estimate(self, signal: FloatArray) -> Response | None:
+        return self._sample and self._sample(signal)
 
     def keep_setpoints(self, offered: bool, signal: FloatArray) -> None:
         if self._offer:
@@ -123,8 +138,9 @@ class ShardedFleet:
         offers = self.call("offer", policy)
         if not offers:
             return None
-        count, relaxed = sum(count for count, _ in offers), any(relaxed for _, relaxed in offers)
-        return _ShardedLoads(self, count, self._periods, relaxed), _OFFERED
+        shards, counts, relaxed = zip(*offers, strict=True)
+        places = dict(zip(shards, accumulate(counts, initial=0), strict=False))
+        return _ShardedLoads(self, sum(counts), self._periods, any(relaxed), places), _OFFERED
 
     def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
         """Run one period. The setpoints are already on the workers, so only their presence counts."""
@@ -133,12 +149,16 @@ class ShardedFleet:
         return reading
 
 
+@dataclass(frozen=True, eq=False)
 class _ShardedLoads:
-    def __init__(self, fleet: ShardedFleet, count: int, periods: int, relaxed: bool) -> None:
-        self._fleet, self.count, self.periods, self.relaxed = fleet, count, periods, relaxed
+    fleet: ShardedFleet
+    count: int
+    periods: int
+    relaxed: bool
+    places: dict[int, int]  # for each shard, by its first device: the place of its first load among all
 
     def _sum(self, question: str, *arguments: Any) -> Any:
-        return reduce(operator.add, self._fleet.call("ask", question, *arguments))
+        return reduce(operator.add, self.fleet.call("ask", question, *arguments))
 
     def support(self, directions: ArrayLike) -> FloatArray:
         return self._sum("support", directions)
@@ -153,19 +173,24 @@ class _ShardedLoads:
         return self._sum("row_support", rows)
 
     def responder(self, sharing: Sharing) -> Responder:
-        return _ShardedResponder(self._fleet, sharing is _OFFERED)
+        return _ShardedResponder(self, sharing is _OFFERED)
 
     def linear_form(self) -> LinearForm:
         raise InputError("the central mode needs all loads in one process; run it without [dask]")
 
 
 class _ShardedResponder:
-    def __init__(self, fleet: ShardedFleet, offered: bool) -> None:
-        self._fleet, self._offered = fleet, offered
-        self.weight_sum: float = sum(fleet.call("start_responder", offered))
+    def __init__(self, loads: _ShardedLoads, offered: bool) -> None:
+        self._loads, self._fleet, self._offered = loads, loads.fleet, offered
+        self.weight_sum: float = sum(self._fleet.call("start_responder", offered))
 
     def respond(self, signal: FloatArray) -> Response:
         return reduce(operator.add, self._fleet.call("follow", self._offered, "respond", signal))
+
+    def sample(self) -> Respond | None:
+        if not self._fleet.call("start_sample", self._offered, self._loads.count, self._loads.places):
+            return None
+        return lambda signal: reduce(operator.add, self._fleet.call("estimate", signal))
 
     def commit(self, signal: FloatArray) -> bool:
         return any(self._fleet.call("follow", self._offered, "commit", signal))

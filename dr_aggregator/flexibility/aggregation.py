@@ -19,6 +19,7 @@ from dr_aggregator.flexibility.sets import (
     BidRows,
     LinearForm,
     LoadSet,
+    Respond,
     Responder,
     Response,
     RowHints,
@@ -170,6 +171,13 @@ class JointResponder:
 
     def respond(self, signal: FloatArray) -> Response:
         return reduce(operator.add, [part.respond(signal) for part in self.parts])
+
+    def sample(self) -> Respond | None:
+        samples = [part.sample() for part in self.parts]
+        if not any(samples):
+            return None
+        estimates = [sample or part.respond for sample, part in zip(samples, self.parts, strict=True)]
+        return lambda signal: reduce(operator.add, [estimate(signal) for estimate in estimates])
 
     def commit(self, signal: FloatArray) -> bool:
         return sum(part.commit(signal) for part in self.parts) > 0  # no part may be skipped

@@ -210,6 +210,9 @@ class _PolytopeResponder:
         penalty = ((profiles - self._reference) ** 2).sum(axis=1) @ (0.5 / self._weight)
         return Response(profiles.sum(axis=0), jacobian, float(penalty))
 
+    def sample(self) -> None:
+        return None
+
     def commit(self, signal: FloatArray) -> bool:
         return False
 

@@ -71,6 +71,9 @@ class _MarginResponder:
             self.held + self.kept * full.total, self.kept * full.jacobian, self.kept * full.penalty
         )
 
+    def sample(self) -> None:
+        return None
+
     def commit(self, signal: FloatArray) -> bool:
         return self.full.commit(signal)
 

@@ -100,6 +100,9 @@ class Response:
         )
 
 
+Respond = Callable[[FloatArray], Response]
+
+
 class Responder(Protocol):
     """A set of loads with its sharing fixed, which follows a signal of shape (D,)."""
 
@@ -107,6 +110,9 @@ class Responder(Protocol):
     def weight_sum(self) -> float: ...
 
     def respond(self, signal: FloatArray) -> Response: ...
+
+    def sample(self) -> Respond | None:
+        """Return an estimate of `respond` that is much cheaper, if there are loads enough for one."""
 
     def commit(self, signal: FloatArray) -> bool:
         """Narrow the loads whose response needs a relaxation; return whether there were any."""

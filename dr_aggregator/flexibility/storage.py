@@ -7,7 +7,7 @@ from scipy import sparse
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, as_profiles
 from dr_aggregator.flexibility.kernels import chain, linear, projection
-from dr_aggregator.flexibility.sets import BidRows, LinearForm, Response, RowHints, Sharing
+from dr_aggregator.flexibility.sets import BidRows, LinearForm, Respond, Response, RowHints, Sharing
 from dr_aggregator.flexibility.threads import chunk_count, over_loads
 
 _DIRECTIONS_AT_ONCE = 256
@@ -103,9 +103,9 @@ class StorageLoads:
         """Return each load's widest range of power, (N,)."""
         return self._widest.copy()
 
-    def responder(self, sharing: Sharing) -> "_StorageResponder":
+    def responder(self, sharing: Sharing) -> "StorageResponder":
         reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
-        return _StorageResponder(self._chains, _frozen(reference), _frozen(weight), self.relaxed)
+        return StorageResponder(self._chains, _frozen(reference), _frozen(weight), self.relaxed)
 
     def linear_form(self) -> LinearForm:
         return _linear_form(self._chains, self.relaxed)
@@ -166,7 +166,7 @@ def _checked_chains(arrays: dict[str, FloatArray], step_hours: float, copy: bool
     )
 
 
-class _StorageResponder:
+class StorageResponder:
     def __init__(
         self, chains: chain.Chains, reference: FloatArray, weight: FloatArray, relaxed: bool
     ) -> None:
@@ -185,6 +185,26 @@ class _StorageResponder:
         over_loads(projection.respond, len(self._weight), *inputs, totals, uppers, penalties)
         upper = uppers.sum(axis=0)
         return Response(totals.sum(axis=0), upper + np.triu(upper, 1).T, float(penalties.sum()))
+
+    def sample(self, whole: int | None = None, first: int = 0) -> Respond | None:
+        """For a shard, `whole` is the number of loads in all shards and `first` the place of its first."""
+        share = 0.005 + 120 / (whole or len(self._weight) or 1)
+        if share > 1 / 8:
+            return None
+        # The golden ratio spreads the sample evenly, and falls into step with no pattern in the loads.
+        rows = np.flatnonzero((first + np.arange(len(self._weight))) * 0.6180339887498949 % 1 < share)
+
+        def pick(array: FloatArray) -> FloatArray:
+            return _frozen(array[rows]) if len(array) == len(self._weight) else array
+
+        chains = self._chains._make(pick(v) if isinstance(v, np.ndarray) else v for v in self._chains)
+        few = StorageResponder(chains, pick(self._reference), pick(self._weight), relaxed=False)
+
+        def respond(signal: FloatArray) -> Response:
+            response = few.respond(signal)
+            return Response(response.total / share, response.jacobian / share, response.penalty / share)
+
+        return respond
 
     def commit(self, signal: FloatArray) -> bool:
         """Fix the direction in each period of the loads that would overfill: the hull is then exact."""

@@ -125,6 +125,16 @@ def test_a_week_of_quarter_hours_stays_exact_in_any_unit(retention, unit):
     assert norm(split.profiles.sum(axis=0) - target) <= 1e-5 * norm(target)
 
 
+@pytest.mark.parametrize("distance", [0, 30])
+def test_large_fleet_that_is_rehearsed_on_a_sample_gets_the_same_guarantees(distance):
+    fleet, direction = random_fleet(4, 3000, 12), np.random.default_rng(4).normal(size=12)
+    nearest = aggregate(fleet).cheapest(-direction)
+    split = aggregate(fleet).disaggregate(nearest + distance * direction)
+    assert split.responder.sample() is not None
+    assert violation(fleet, split.profiles) < 1e-9
+    assert norm(split.profiles.sum(axis=0) - nearest) <= 1e-4 * norm(nearest)
+
+
 def test_general_polytopes_mix_with_storage_in_the_order_given():
     triangle = dra.Polytope([[-1, 0], [0, -1], [1, 1]], [-1, -1, 3])
     fixed = dra.StorageLoads([[5, 6], [7, 8]], [[5, 6], [7, 8]], -np.inf, np.inf)

@@ -1,0 +1,1 @@
+"""Speed and memory beside baselines. Every result is checked as well as timed."""

@@ -1,0 +1,43 @@
+"""Run the benchmarks on an otherwise idle machine: python -m benchmarks [NAME ...]"""
+
+import argparse
+from functools import partial
+
+import pandas as pd
+
+from benchmarks import kernels, market, memory, peer, reading, scaling, sharded, startup
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help="which to run; by default all")
+    parser.add_argument("--quick", action="store_true", help="a fiftieth of the loads, to see that they run")
+    parser.add_argument(
+        "--pyflexad", metavar="PYTHON", help="the Python of an environment with PyFlexAD 0.0.3"
+    )
+    options = parser.parse_args()
+    scale = 0.02 if options.quick else 1.0
+    suites = {
+        "kernels": partial(kernels.run, scale),
+        "negotiation": partial(market.negotiation, scale),
+        "opf": partial(market.opf, scale),
+        "peer": partial(peer.run, options.pyflexad, scale),
+        "scaling": partial(scaling.run, scale),
+        "scaling-negotiated": partial(scaling.run, scale, "negotiated"),
+        "dask": partial(sharded.run, scale),
+        "startup": partial(startup.run, scale),
+        "reading": partial(reading.run, (round(1e5 * scale), round(1e6 * scale))),
+        "memory": memory.run,
+    }
+    if unknown := set(options.names) - set(suites):
+        parser.error(f"{min(unknown)} is unknown; choose from {', '.join(suites)}")
+    for name in options.names or suites:
+        print(f"\n== {name}", flush=True)
+        if name == "peer" and not options.pyflexad:
+            print("skipped: it needs --pyflexad")
+            continue
+        print(pd.DataFrame(suites[name]()).to_string(index=False, float_format="{:.4g}".format), flush=True)
+
+
+if __name__ == "__main__":
+    main()
