@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,19 +27,29 @@ from dr_aggregator.flexibility.sets import (
     RowHints,
     Sharing,
 )
-from dr_aggregator.flexibility.storage import StorageResponder
+from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.storage_responder import StorageResponder
 
-_OFFERED = Sharing()  # stands for the sharing that each shard keeps beside its set
+
+class _Extent(NamedTuple):
+    """A shard's offer, as far as the others must know it."""
+
+    shard: int
+    loads: int
+    relaxed: bool
+    power: float
 
 
 class _Shard:
-    """The part of a fleet on one worker. A shard with no device in the horizon answers None."""
+    """The part of a fleet on one worker. With no device in the horizon, it answers every question None."""
 
     def __init__(self, settings: FleetSettings, surroundings: Surroundings, numbers: range) -> None:
-        self._fleet = create_fleet(settings, surroundings, numbers)
+        self._fleet, self._number = create_fleet(settings, surroundings, numbers), numbers.start
+        self._forget()
+
+    def _forget(self) -> None:
         self._offer: tuple[LoadSet, Sharing] | None = None
-        self._responders: dict[bool, Responder] = {}
-        self._first = numbers.start
+        self._responder: Responder | None = None
         self._sample: Respond | None = None
         self._setpoints_mw = np.empty(0)
 
@@ -48,42 +58,54 @@ class _Shard:
             raise RunError("a shard lost its state")
         return getattr(self, method)(*arguments)
 
-    def offer(self, policy: Policy) -> tuple[int, int, bool] | None:
+    def offer(self, policy: Policy) -> _Extent | None:
         self._offer = self._fleet.offer(policy)
-        return self._offer and (self._first, self._offer[0].count, self._offer[0].relaxed)
+        if not self._offer:
+            return None
+        loads = self._offer[0]
+        return _Extent(self._number, loads.count, loads.relaxed, getattr(loads, "extent", 0.0))
+
+    def join(self, power: float, places: dict[int, int]) -> None:
+        self._place = places.get(self._number, 0)
+        if self._offer and isinstance(self._offer[0], StorageLoads):
+            self._offer[0].join(power)
 
     def ask(self, question: str, *arguments: Any) -> Any:
         return self._offer and getattr(self._offer[0], question)(*arguments)
 
-    def start_responder(self, offered: bool) -> float | None:
+    def start_responder(self) -> FloatArray | None:
         if not self._offer:
             return None
-        self._responders[offered] = self._offer[0].responder(self._offer[1] if offered else Sharing())
-        return self._responders[offered].weight_sum
+        self._responder = self._offer[0].responder(self._offer[1])
+        return getattr(self._responder, "extent", np.array([0, self._responder.weight_sum, 0]))
 
-    def follow(self, offered: bool, question: str, signal: FloatArray) -> Any:
-        return self._offer and getattr(self._responders[offered], question)(signal)
+    def join_responder(self, extent: FloatArray) -> float | None:
+        if not isinstance(self._responder, StorageResponder):
+            return None
+        self._responder.join(extent, self._place)
+        return self._responder.weight_sum
 
-    def start_sample(self, offered: bool, whole: int, firsts: dict[int, int]) -> bool | None:
-        responder, self._sample = self._responders.get(offered), None
-        if isinstance(responder, StorageResponder):
-            self._sample = responder.sample(whole, firsts[self._first])
-        return self._sample and True
+    def follow(self, question: str, signal: FloatArray) -> Any:
+        return self._responder and getattr(self._responder, question)(signal)
+
+    def start_sample(self) -> bool:
+        self._sample = self._responder.sample() if self._responder else None
+        return self._sample is not None
 
     def estimate(self, signal: FloatArray) -> Response | None:
-        return self._sample and self._sample(signal)
+        return self._sample(signal) if self._sample else None
 
-    def keep_setpoints(self, offered: bool, signal: FloatArray) -> None:
-        if self._offer:
-            self._setpoints_mw = self._responders[offered].profiles(signal, 1)[:, 0]
+    def keep_setpoints(self, signal: FloatArray) -> None:
+        if self._responder:
+            self._setpoints_mw = self._responder.profiles(signal, 1)[:, 0]
 
     def measure_ambient(self, temperature_c: float) -> None:
         self._fleet.measure_ambient(temperature_c)
 
     def advance(self, controlled: bool) -> Reading:
-        setpoints_mw, self._setpoints_mw = self._setpoints_mw, np.empty(0)
-        self._offer, self._responders = None, {}
-        return self._fleet.advance(setpoints_mw if controlled else None)
+        setpoints_mw = self._setpoints_mw if controlled else None
+        self._forget()
+        return self._fleet.advance(setpoints_mw)
 
 
 class ShardedFleet:
@@ -138,9 +160,9 @@ class ShardedFleet:
         offers = self.call("offer", policy)
         if not offers:
             return None
-        shards, counts, relaxed = zip(*offers, strict=True)
-        places = dict(zip(shards, accumulate(counts, initial=0), strict=False))
-        return _ShardedLoads(self, sum(counts), self._periods, any(relaxed), places), _OFFERED
+        shards, counts, relaxed, powers = zip(*offers, strict=True)
+        self.call("join", sum(powers), dict(zip(shards, accumulate(counts, initial=0), strict=False)))
+        return _ShardedLoads(self, sum(counts), self._periods, any(relaxed)), Sharing()
 
     def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
         """Run one period. The setpoints are already on the workers, so only their presence counts."""
@@ -155,7 +177,6 @@ class _ShardedLoads:
     count: int
     periods: int
     relaxed: bool
-    places: dict[int, int]  # for each shard, by its first device: the place of its first load among all
 
     def _sum(self, question: str, *arguments: Any) -> Any:
         return reduce(operator.add, self.fleet.call("ask", question, *arguments))
@@ -173,29 +194,31 @@ class _ShardedLoads:
         return self._sum("row_support", rows)
 
     def responder(self, sharing: Sharing) -> Responder:
-        return _ShardedResponder(self, sharing is _OFFERED)
+        """Each shard uses the sharing that it made with its offer."""
+        return _ShardedResponder(self.fleet)
 
     def linear_form(self) -> LinearForm:
         raise InputError("the central mode needs all loads in one process; run it without [dask]")
 
 
 class _ShardedResponder:
-    def __init__(self, loads: _ShardedLoads, offered: bool) -> None:
-        self._loads, self._fleet, self._offered = loads, loads.fleet, offered
-        self.weight_sum: float = sum(self._fleet.call("start_responder", offered))
+    def __init__(self, fleet: ShardedFleet) -> None:
+        self._fleet = fleet
+        extent = np.sum(fleet.call("start_responder"), axis=0)
+        self.weight_sum: float = next(iter(fleet.call("join_responder", extent)), extent[1])
 
     def respond(self, signal: FloatArray) -> Response:
-        return reduce(operator.add, self._fleet.call("follow", self._offered, "respond", signal))
+        return reduce(operator.add, self._fleet.call("follow", "respond", signal))
 
     def sample(self) -> Respond | None:
-        if not self._fleet.call("start_sample", self._offered, self._loads.count, self._loads.places):
+        if not any(self._fleet.call("start_sample")):
             return None
         return lambda signal: reduce(operator.add, self._fleet.call("estimate", signal))
 
     def commit(self, signal: FloatArray) -> bool:
-        return any(self._fleet.call("follow", self._offered, "commit", signal))
+        return any(self._fleet.call("follow", "commit", signal))
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
         """Leave the setpoints on the workers, for `advance`, and return no rows."""
-        self._fleet.call("keep_setpoints", self._offered, signal)
+        self._fleet.call("keep_setpoints", signal)
         return np.empty((0, periods))

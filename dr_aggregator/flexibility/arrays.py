@@ -32,3 +32,10 @@ def as_profile(name: str, values: ArrayLike, periods: int) -> FloatArray:
     if len(profiles) != 1:
         raise InputError(f"{name} has shape {profiles.shape}; give a single profile of {periods} periods")
     return profiles[0]
+
+
+def frozen(array: FloatArray, copy: bool = False) -> FloatArray:
+    """Return a contiguous read-only view, so that every kernel compiles for one type only."""
+    view = np.array(array, order="C", copy=True if copy else None).view()
+    view.flags.writeable = False
+    return view

@@ -1,6 +1,6 @@
 """A set held back from its limits, as a reserve against what the model does not know."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,6 @@ from dr_aggregator.flexibility.sets import (
     LinearForm,
     LoadSet,
     Responder,
-    Response,
     RowHints,
     Sharing,
 )
@@ -40,7 +39,7 @@ class WithMargin:
         return rows.matrix() @ self._held + (1 - self._margin) * self._loads.row_support(rows)
 
     def responder(self, sharing: Sharing) -> Responder:
-        return _MarginResponder(self._loads.responder(sharing), self._held, 1 - self._margin)
+        raise TypeError("a margin is for bidding; disaggregate on the full set, which can use the reserve")
 
     def linear_form(self) -> LinearForm:
         form = self._loads.linear_form()  # with one more variable, fixed at 1
@@ -51,31 +50,3 @@ class WithMargin:
             lower=np.append(form.lower, 1.0),
             upper=np.append(form.upper, 1.0),
         )
-
-
-@dataclass(frozen=True, eq=False)
-class _MarginResponder:
-    """Answers for the totals only: setpoints come from the full set, so that the reserve can be used."""
-
-    full: Responder
-    held: FloatArray
-    kept: float
-
-    @property
-    def weight_sum(self) -> float:
-        return self.kept * self.full.weight_sum
-
-    def respond(self, signal: FloatArray) -> Response:
-        full = self.full.respond(signal)
-        return Response(
-            self.held + self.kept * full.total, self.kept * full.jacobian, self.kept * full.penalty
-        )
-
-    def sample(self) -> None:
-        return None
-
-    def commit(self, signal: FloatArray) -> bool:
-        return self.full.commit(signal)
-
-    def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
-        raise TypeError("a set with a margin is for bidding; disaggregate on the full set")

@@ -5,9 +5,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, as_profiles
-from dr_aggregator.flexibility.kernels import chain, linear, projection
-from dr_aggregator.flexibility.sets import BidRows, LinearForm, Respond, Response, RowHints, Sharing
+from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, as_profiles, frozen
+from dr_aggregator.flexibility.kernels import chain, linear
+from dr_aggregator.flexibility.sets import BidRows, LinearForm, RowHints, Sharing
+from dr_aggregator.flexibility.storage_responder import StorageResponder
 from dr_aggregator.flexibility.threads import chunk_count, over_loads
 
 _DIRECTIONS_AT_ONCE = 256
@@ -45,13 +46,19 @@ class StorageLoads:
         given = (p_min, p_max, e_min, e_max, retention, e_start, charge_efficiency, discharge_efficiency)
         arrays = {name: as_floats(name, v) for name, v in zip(chain.Chains._fields, given, strict=False)}
         self._chains = _checked_chains(arrays, step_hours, copy)
-        empty_at, self._widest = np.empty(self.count, np.int64), np.empty(self.count)
-        over_loads(chain.survey, self.count, self._chains, empty_at, self._widest)
+        empty_at, (self._widest, largest) = np.empty(self.count, np.int64), np.empty((2, self.count))
+        over_loads(chain.survey, self.count, self._chains, empty_at, self._widest, largest)
+        self.join(float(largest.sum()))
         if len(empty := np.flatnonzero(empty_at >= 0)):
             raise InputError(
                 f"load {empty[0]} has no feasible profile ({len(empty)} of {self.count} loads have none): in "
                 f"period {empty_at[empty[0]]} its limits cross or its energy limits are out of reach; widen them"
             )
+
+    def join(self, extent: float) -> None:
+        """Answer as a shard of a whole whose loads' largest powers sum to `extent`; then sums are exact."""
+        self.extent = extent
+        self._chains = self._chains._replace(anchor=chain.anchor_for(extent))
 
     @property
     def count(self) -> int:
@@ -103,9 +110,9 @@ class StorageLoads:
         """Return each load's widest range of power, (N,)."""
         return self._widest.copy()
 
-    def responder(self, sharing: Sharing) -> "StorageResponder":
+    def responder(self, sharing: Sharing) -> StorageResponder:
         reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
-        return StorageResponder(self._chains, _frozen(reference), _frozen(weight), self.relaxed)
+        return StorageResponder(self._chains, reference, weight, self._widest, self.relaxed)
 
     def linear_form(self) -> LinearForm:
         return _linear_form(self._chains, self.relaxed)
@@ -120,13 +127,6 @@ class StorageLoads:
 
     def __repr__(self) -> str:
         return f"StorageLoads({self.count} loads, {self.periods} periods)"
-
-
-def _frozen(array: FloatArray, copy: bool = False) -> FloatArray:
-    """Return a contiguous read-only view, so that every kernel compiles for one type only."""
-    view = np.array(array, order="C", copy=True if copy else None).view()
-    view.flags.writeable = False
-    return view
 
 
 def _compact(bound: FloatArray) -> FloatArray:
@@ -162,79 +162,8 @@ def _checked_chains(arrays: dict[str, FloatArray], step_hours: float, copy: bool
             where = tuple(np.argwhere(~((array >= least) & (array <= most)))[0])
             raise InputError(f"{name} of load {where[0]} is {array[where]}; it must be {rule}")
     return chain.Chains._make(
-        [*(_frozen(a, copy) for a in tables + columns), float(step_hours), int(periods)]
+        [*(frozen(a, copy) for a in tables + columns), float(step_hours), int(periods), 0.0]
     )
-
-
-class StorageResponder:
-    def __init__(
-        self, chains: chain.Chains, reference: FloatArray, weight: FloatArray, relaxed: bool
-    ) -> None:
-        self._chains, self._reference, self._weight = chains, reference, weight
-        self._commits_left = 3 if relaxed else 0
-        self.weight_sum = float(weight.sum())
-
-    def respond(self, signal: FloatArray) -> Response:
-        slots, periods = chunk_count(len(self._weight)), len(signal)
-        totals, uppers, penalties = (
-            np.zeros((slots, periods)),
-            np.zeros((slots, periods, periods)),
-            np.zeros(slots),
-        )
-        inputs = self._chains, self._reference, self._weight, signal
-        over_loads(projection.respond, len(self._weight), *inputs, totals, uppers, penalties)
-        upper = uppers.sum(axis=0)
-        return Response(totals.sum(axis=0), upper + np.triu(upper, 1).T, float(penalties.sum()))
-
-    def sample(self, whole: int | None = None, first: int = 0) -> Respond | None:
-        """For a shard, `whole` is the number of loads in all shards and `first` the place of its first."""
-        share = 0.005 + 120 / (whole or len(self._weight) or 1)
-        if share > 1 / 8:
-            return None
-        # The golden ratio spreads the sample evenly, and falls into step with no pattern in the loads.
-        rows = np.flatnonzero((first + np.arange(len(self._weight))) * 0.6180339887498949 % 1 < share)
-
-        def pick(array: FloatArray) -> FloatArray:
-            return _frozen(array[rows]) if len(array) == len(self._weight) else array
-
-        chains = self._chains._make(pick(v) if isinstance(v, np.ndarray) else v for v in self._chains)
-        few = StorageResponder(chains, pick(self._reference), pick(self._weight), relaxed=False)
-
-        def respond(signal: FloatArray) -> Response:
-            response = few.respond(signal)
-            return Response(response.total / share, response.jacobian / share, response.penalty / share)
-
-        return respond
-
-    def commit(self, signal: FloatArray) -> bool:
-        """Fix the direction in each period of the loads that would overfill: the hull is then exact."""
-        if not self._commits_left:
-            return False
-        self._commits_left -= 1
-        c = self._chains
-        _, cuts, charging = self._follow(signal, 0, c.periods)
-        overfills = cuts > 1e-8 * (c.p_max.max(axis=1) - c.p_min.min(axis=1))
-        chosen = overfills[:, None] | (self._commits_left == 0)  # the last chance takes every load
-        chosen = chosen & (c.charge_efficiency * c.discharge_efficiency < 1)[:, None]
-        if not chosen.any():
-            return False
-        idle = np.clip(0.0, c.p_min, c.p_max)
-        self._chains = c._replace(
-            p_min=_frozen(np.where(chosen & charging, idle, c.p_min)),
-            p_max=_frozen(np.where(chosen & ~charging, idle, c.p_max)),
-        )
-        return True
-
-    def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
-        return self._follow(signal, periods, 0)[0]
-
-    def _follow(
-        self, signal: FloatArray, periods: int, signs: int
-    ) -> tuple[FloatArray, FloatArray, np.ndarray]:
-        count = len(self._weight)
-        out = np.empty((count, periods)), np.empty(count), np.empty((count, signs), np.bool_)
-        over_loads(projection.profiles, count, self._chains, self._reference, self._weight, signal, *out)
-        return out
 
 
 def _linear_form(c: chain.Chains, relaxed: bool) -> LinearForm:

@@ -35,7 +35,7 @@ def test_results_do_not_depend_on_the_shards(tmp_path, cluster, mode):
     for shards in (2, 9):
         dask = f'[dask]\nscheduler = "{cluster.scheduler_address}"\nshards = {shards}\n'
         pd.testing.assert_frame_equal(
-            fleets_after(tmp_path / str(shards), dask, mode), alone, rtol=1e-7, atol=1e-9
+            fleets_after(tmp_path / str(shards), dask, mode), alone, rtol=1e-12, atol=1e-12
         )
 
 

@@ -5,6 +5,7 @@ charging and u = b * p while discharging (a <= 1 <= b). A load is unpacked into 
 rows are lo <= p <= hi and s_min <= s <= s_max, and a `Link` of its scalars.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,21 @@ class Chains(NamedTuple):
     discharge_efficiency: FloatArray
     step_hours: float
     periods: int
+    anchor: float  # for sums of power
+
+
+def anchor_for(bound: float) -> float:
+    """Return what `addend` needs for a sum whose terms' magnitudes add up to no more than `bound`."""
+    return 3 * 2.0 ** math.frexp(bound)[1] if 0 < bound < 1e300 else 0.0
+
+
+@inlined
+def addend(x: float, anchor: float) -> float:
+    """Round x to the last digit of its sum, which then comes out the same in any order.
+
+    The closed loop magnifies the least difference, so without this its results would depend on the shards.
+    """
+    return (x + anchor) - anchor
 
 
 @inlined
@@ -136,16 +152,22 @@ def follow(box: FloatArray, link: Link, p: FloatArray) -> float:
 
 
 @kernel
-def survey(jobs: Jobs, chains: Chains, empty_at: NDArray[np.int64], widest: FloatArray) -> None:
-    """Find each load's first impossible period (or -1) and its widest range of power."""
+def survey(
+    jobs: Jobs, chains: Chains, empty_at: NDArray[np.int64], widest: FloatArray, largest: FloatArray
+) -> None:
+    """Find each load's first impossible period (or -1), its widest range of power, and a bound on |power|."""
     box = np.empty((4, chains.periods))
     for _, first, end in jobs:
         for i in range(first, end):
-            empty_at[i] = reach(box, unpack(chains, i, box))
-            width = 0.0
+            link = unpack(chains, i, box)
+            empty_at[i] = reach(box, link)
+            width = power = 0.0
+            state = abs(link[1])
             for t in range(chains.periods):
                 width = max(width, box[HI, t] - box[LO, t])
-            widest[i] = width
+                power = max(power, -box[LO, t], box[HI, t])
+                state = max(state, -box[S_MIN, t], box[S_MAX, t])
+            widest[i], largest[i] = width, min(power, 2 * state / link[2])
 
 
 @kernel

@@ -18,6 +18,7 @@ from dr_aggregator.flexibility.kernels.chain import (
     S_MIN,
     Chains,
     Link,
+    addend,
     clip,
     drawn,
     stored,
@@ -132,11 +133,11 @@ def cheapest(jobs: Jobs, chains: Chains, prices: FloatArray, totals: FloatArray)
                     work[PRICE, t] = prices[k, t]
                 _sweep(box, link, 1.0, work, order)
                 for t in range(periods):
-                    totals[slot, k, t] += work[POWER, t]
+                    totals[slot, k, t] += addend(work[POWER, t], chains.anchor)
 
 
 @inlined
-def _power_rows(box: FloatArray, link: Link, sums: FloatArray, slot: int) -> None:
+def _power_rows(box: FloatArray, link: Link, sums: FloatArray, slot: int, anchor: float) -> None:
     alpha, start, a, b = link
     periods = box.shape[1]
     low = high = start
@@ -147,8 +148,8 @@ def _power_rows(box: FloatArray, link: Link, sums: FloatArray, slot: int) -> Non
             u_min = stored(lo, a, b)
             least = drawn(least, a, b)
             most = lo + (most - u_min) * (hi - lo) / (stored(hi, a, b) - u_min)
-        sums[slot, t] += clip(most, lo, hi)
-        sums[slot, periods + t] -= clip(least, lo, hi)
+        sums[slot, t] += addend(clip(most, lo, hi), anchor)
+        sums[slot, periods + t] -= addend(clip(least, lo, hi), anchor)
         low, high = box[S_MIN, t], box[S_MAX, t]
 
 
@@ -160,12 +161,13 @@ def row_supports(
     periods = chains.periods
     box, work, order = np.empty((4, periods)), np.empty((8, 2 * periods)), np.empty(2 * periods, np.int64)
     decay = discount = np.nan
+    anchor = chains.anchor * 2.0 ** np.ceil(np.log2(periods))
     for slot, first_load, end in jobs:
         for i in range(first_load, end):
             link = unpack(chains, i, box)
             alpha, start, a, b = link
             tighten(box, link)
-            _power_rows(box, link, sums, slot)
+            _power_rows(box, link, sums, slot, chains.anchor)
             row = 2 * periods
             for family in range(len(firsts)):
                 r, first = retentions[family], firsts[family]
@@ -176,8 +178,8 @@ def row_supports(
                     for t in range(periods):
                         most = r * most + (box[S_MAX, t] - alpha * high)
                         least = r * least + (box[S_MIN, t] - alpha * low)
-                        sums[slot, row + t] += most
-                        sums[slot, row + periods + t] -= least
+                        sums[slot, row + t] += addend(most, anchor)
+                        sums[slot, row + periods + t] -= addend(least, anchor)
                         low, high = box[S_MIN, t], box[S_MAX, t]
                     row += 2 * periods
                     continue
@@ -192,5 +194,5 @@ def row_supports(
                         work[PRICE, t] = price if t >= first else 0.0
                     _sweep(box, link, r, work, order)
                     for t in range(first, periods):
-                        sums[slot, row + t - first] -= work[PREFIX, t]
+                        sums[slot, row + t - first] -= addend(work[PREFIX, t], anchor)
                     row += periods - first

@@ -18,6 +18,7 @@ from dr_aggregator.flexibility.kernels.chain import (
     S_MIN,
     Chains,
     Link,
+    addend,
     clip,
     follow,
     read_row,
@@ -162,12 +163,12 @@ def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
 
 
 @inlined
-def _add_jacobian(work: FloatArray, weight: float, upper: FloatArray) -> None:
+def _add_jacobian(work: FloatArray, weight: float, anchor: float, upper: FloatArray) -> None:
     """Add the identity on the free periods, less a rank-one term for each stretch that ends at a bound."""
     first, last, norm = -1, -1, 0.0
     for t in range(work.shape[1]):
         if work[NORMAL, t] != 0.0:
-            upper[t, t] += weight
+            upper[t, t] += addend(weight, anchor)
             norm += work[NORMAL, t] ** 2
             first, last = t if first < 0 else first, t
         if work[ENDS, t] != 0.0 and first >= 0:
@@ -176,7 +177,7 @@ def _add_jacobian(work: FloatArray, weight: float, upper: FloatArray) -> None:
                     factor = weight * work[NORMAL, row] / norm
                     if factor != 0.0:
                         for column in range(np.uint64(row), np.uint64(last + 1)):  # unsigned: vectorises
-                            upper[row, column] -= factor * work[NORMAL, column]
+                            upper[row, column] -= addend(factor * work[NORMAL, column], anchor)
             first, norm = -1, 0.0
 
 
@@ -187,6 +188,8 @@ def respond(
     reference: FloatArray,
     weight: FloatArray,
     signal: FloatArray,
+    weight_anchor: float,
+    penalty_anchor: float,
     totals: FloatArray,
     uppers: FloatArray,
     penalties: FloatArray,
@@ -202,12 +205,12 @@ def respond(
                 work[WISH, t] = work[REFERENCE, t] + weight[i] * signal[t]
             _forward(box, link, work, points, knots)
             _backward(box, link, work)
-            _add_jacobian(work, weight[i], upper)
+            _add_jacobian(work, weight[i], weight_anchor, upper)
             squares = 0.0
             for t in range(chains.periods):
-                totals[slot, t] += work[POWER, t]
+                totals[slot, t] += addend(work[POWER, t], chains.anchor)
                 squares += (work[POWER, t] - work[REFERENCE, t]) ** 2
-            penalty += squares / (2.0 * weight[i])
+            penalty += addend(squares / (2.0 * weight[i]), penalty_anchor)
         penalties[slot] = penalty
 
 
