@@ -37,7 +37,7 @@ def mixed_fleet(count: int, seed: int = 1) -> dra.Aggregation:
 
 
 def full_arrays(fleet: dra.Aggregation) -> dict[str, np.ndarray]:
-    """Return every load's bounds, (N, D), and its scalars, (N,), in kW and kWh. None discharges with losses."""
+    """Return the bounds, (N, D), and scalars, (N,), in kW and kWh, of loads without discharging losses."""
     arrays = {}
     for name in ("p_min", "p_max", "e_min", "e_max", "e_start", "retention", "charge_efficiency"):
         parts = [(part.arrays()[name], part.count) for part in fleet.parts]
@@ -73,7 +73,7 @@ def optimum(highs: highspy.Highs) -> float:
 
 
 def every_load(fleet: dra.Aggregation) -> tuple[np.ndarray, np.ndarray, Any, np.ndarray, Any]:
-    """Write the loads out in kW: bounds of [power, energy], the dynamics and their right side, and the total."""
+    """Return, in kW: bounds of [power, energy], the dynamics and their right side, and the total."""
     loads, size = full_arrays(fleet), fleet.count * PERIODS
     before = sparse.kron(sparse.diags_array(loads["retention"]), sparse.eye_array(PERIODS, k=-1))
     dynamics = sparse.hstack(

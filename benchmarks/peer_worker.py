@@ -19,7 +19,7 @@ def solve(given: dict[str, np.ndarray], count: int, vertices: int) -> np.ndarray
     devices = []
     for i in range(count):
         values = {theirs: given[ours][i] for theirs, ours in fields.items()}
-        # Its corrections compare with a tolerance of 1e-15, which a bound that is only just reachable can miss.
+        # Its tolerance of 1e-15 can miss a bound that is only just reachable.
         values["s_lower"] = values["s_lower"] - 1e-9
         devices.append(
             EnergyStorage(str(i), GeneralParameters(**values, d=periods, dt=0.25), np.zeros(periods))

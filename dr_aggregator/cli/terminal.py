@@ -19,7 +19,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier re
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield `report(done, total)`, which moves a bar in a terminal and prints a line for each tenth elsewhere."""
+    """Yield `report(done, total)`, which moves a bar or, outside a terminal, prints each tenth."""
     console = Console(stderr=True)
     if not console.is_terminal:
 

@@ -47,7 +47,7 @@ class BatteryFleet(Fleet[BatterySettings]):
         self._end_soc = np.maximum(self.soc, self._min_soc)
 
     def _allowed_kw(self, wish_kw: FloatArray, capacity_kwh: FloatArray, most_kw: FloatArray) -> FloatArray:
-        """Return the power nearest to the wish that keeps the state of charge within its limits for a period."""
+        """Return the power nearest to the wish that keeps the state of charge within its limits."""
         least, most = (
             power_to_store(
                 (soc - self._retention * self.soc) * capacity_kwh / self.timeline.step_hours,

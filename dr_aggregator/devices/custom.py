@@ -1,8 +1,8 @@
 """Loads that the user describes by polytopes, in kW.
 
-A polytope spans a cycle of periods that starts with the run and then repeats. What has been drawn in the current
-cycle is fixed, and later cycles are planned at the load's own profile until they begin. On its own a load draws
-the profile that is nearest to zero.
+A polytope spans a cycle of periods that starts with the run and then repeats. What has been drawn in the
+current cycle is fixed, and later cycles are planned at the load's own profile until they begin. On its own a
+load draws the profile that is nearest to zero.
 """
 
 from typing import Any, Literal, Self
@@ -45,8 +45,8 @@ class PolytopeFleet(Fleet[PolytopeSettings]):
         self._cycle = PolytopeLoads([Polytope(rows.A, rows.b) for rows in given], int(self.numbers[0]))
         if self._cycle.periods > self.timeline.horizon:
             raise InputError(
-                f"the polytopes span {self._cycle.periods} periods and the horizon only {self.timeline.horizon}; "
-                "raise horizon_hours"
+                f"the polytopes span {self._cycle.periods} periods and the horizon only "
+                f"{self.timeline.horizon}; raise horizon_hours"
             )
         self.range_kw = np.maximum(self._cycle.widths(), 1e-9)
         self._own_kw = _nearest_to_zero(self._cycle)

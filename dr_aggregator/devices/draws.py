@@ -1,6 +1,7 @@
 """Random numbers that are a function of the seed, a name and the device's number.
 
-So a device gets the same draws in every mode and in any shard, and one disturbance never shifts another's draws.
+So a device gets the same draws in every mode and in any shard, and one disturbance never shifts another's
+draws.
 """
 
 import hashlib

@@ -69,8 +69,8 @@ def levels(level: FloatArray) -> dict[str, float]:
 class Fleet(ABC, Generic[Settings]):
     """Devices of one kind, as arrays. `numbers` picks a shard of the `settings.count` devices.
 
-    Each period, call `offer` (unless the fleet is uncontrolled) and then `advance`. Sets and setpoints are in MW,
-    with a row for each of `members`.
+    Each period, call `offer` (unless the fleet is uncontrolled) and then `advance`. Sets and setpoints are in
+    MW, with a row for each of `members`.
     """
 
     range_kw: FloatArray  # for each device, from its least power to its most

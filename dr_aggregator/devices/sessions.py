@@ -1,4 +1,4 @@
-"""Devices that need an amount of energy between an arrival and a departure. On their own they start at once."""
+"""Devices that need some energy between an arrival and a departure. On their own they start at once."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -68,7 +68,7 @@ class SessionFleet(Fleet[Settings]):
     def _daily(
         self, arrival_h: FloatArray, departure_h: FloatArray, need_kwh: FloatArray, power_kw: FloatArray
     ) -> Stays:
-        """Return the stays in tables of shape (days, devices); those under way have charged since they began."""
+        """Return the stays in tables (days, devices); those under way have charged since they began."""
         device, day = np.nonzero(((departure_h > np.maximum(arrival_h, 0)) & (need_kwh > 0)).T)
         arrival_h, power_kw = arrival_h[day, device], power_kw[device]
         done_kwh = np.maximum(-arrival_h, 0) * power_kw * self.charge_efficiency[device]

@@ -65,7 +65,7 @@ Efficiency = Annotated[_Parameter, Rule("from 0.01 to 1", lambda v: (v >= 0.01) 
 class FleetSettings(Model):
     kind: str
     count: int = Field(ge=1, le=MOST_LOADS)
-    spread: float = Field(0.1, ge=0, lt=1)
+    spread: float = Field(default=0.1, ge=0, lt=1)
     discomfort: Positive = 1.0
     ramp_limit_kw: Positive | None = None
 
@@ -79,10 +79,10 @@ class FleetSettings(Model):
     @classmethod
     def per_device(cls) -> dict[str, Rule]:
         """Return the parameters that may differ from device to device."""
-        rules = {}
+        rules: dict[str, Rule] = {}
         for name, field in cls.model_fields.items():
             optional = [note for choice in get_args(field.annotation) for note in get_args(choice)]
-            rules |= {name: note for note in (*field.metadata, *optional) if isinstance(note, Rule)}
+            rules.update((name, note) for note in (*field.metadata, *optional) if isinstance(note, Rule))
         return rules
 
     def rows(self, horizon_hours: float) -> float:
@@ -93,13 +93,13 @@ class FleetSettings(Model):
 class Disturbances(Model):
     """Ways in which the world differs from the plan. All are off by default."""
 
-    weather_error_k: float = Field(0.0, ge=0, le=20)
-    load_error: float = Field(0.0, ge=0, le=0.3)
-    parameter_error: float = Field(0.0, ge=0, le=1)
+    weather_error_k: float = Field(default=0.0, ge=0, le=20)
+    load_error: float = Field(default=0.0, ge=0, le=0.3)
+    parameter_error: float = Field(default=0.0, ge=0, le=1)
     unknown_arrivals: bool = False
     early_departures: Share = 0.0
     opt_outs: Share = 0.0
     switching: bool = False
-    min_run_minutes: float = Field(5.0, ge=0, le=240)
+    min_run_minutes: float = Field(default=5.0, ge=0, le=240)
     lost_setpoints: Share = 0.0
     lost_bids: Share = 0.0

@@ -140,8 +140,8 @@ class ShardedFleet:
             raise
         except Exception as error:  # Dask reports a lost worker in many ways
             raise RunError(
-                f"fleet {self._name!r} lost a Dask worker in step {self.step} ({type(error).__name__}: {error}); "
-                "check the workers' logs and memory, then run again"
+                f"fleet {self._name!r} lost a Dask worker in step {self.step} "
+                f"({type(error).__name__}: {error}); check the workers' logs and memory, then run again"
             ) from error
 
     def _wait(self, future: Any, deadline: float) -> Any:

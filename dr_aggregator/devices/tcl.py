@@ -1,7 +1,8 @@
 """Thermostatically controlled loads that cool or heat.
 
 A room of resistance R and capacitance C tends to ambient ∓ R·cop·power with the time constant RC, discretised
-exactly. The code works on x, the temperature for a cooler and its negative for a heater, so power always lowers x.
+exactly. The code works on x, the temperature for a cooler and its negative for a heater, so power always
+lowers x.
 """
 
 from typing import Any, Literal

@@ -30,7 +30,7 @@ def corridors(
     e_max: FloatArray,
     relaxed: NDArray[np.bool_],
 ) -> None:
-    """Write the bounds on stored energy that keep each room in its band, and no worse than its target at the end.
+    """Write the bounds on stored energy that keep each room in its band, and at its target at the end.
 
     Where full power cannot hold the band, the band gives way as little as it must, and the load is `relaxed`.
     Where the room drifts out on the other side with the power off, the band follows the drift.
@@ -111,8 +111,8 @@ def run_period(
 ) -> None:
     """Advance each room by one period. A setpoint of NaN leaves it to its thermostat.
 
-    With `min_run_h` < 0 a setpoint is drawn as steady power. Otherwise the unit is on or off, minute by minute:
-    on while it owes energy to its setpoints, unless the band or the minimum run time says otherwise.
+    With `min_run_h` < 0 a setpoint is drawn as steady power. Otherwise the unit is on or off, minute by
+    minute: on while it owes energy to its setpoints, unless the band or the minimum run time says otherwise.
     """
     ticks = max(1, round(hours * 60))
     tick_h = hours / ticks

@@ -42,18 +42,18 @@ class Timeline:
             )
         return values[: self.periods] if values.ndim else np.full(self.periods, values)
 
-    def days(self, before: int = 1) -> tuple[FloatArray, NDArray[np.bool_]]:
+    def days(self) -> tuple[FloatArray, NDArray[np.bool_]]:
         """Return local noon in hours since the start, and whether it is a weekday, for each day.
 
-        The days run from `before` days ahead of the start until two days after the last horizon. Clock times are
+        The days run from the one before the start until two days after the last horizon. Clock times are
         counted from noon because clocks change at night.
         """
-        count = before + math.ceil(self.periods * self.step_hours / 24) + 2
-        dates = [self.start.date() + timedelta(days=day - before) for day in range(count)]
+        count = math.ceil(self.periods * self.step_hours / 24) + 3
+        dates = [self.start.date() + timedelta(days=day - 1) for day in range(count)]
         noons = [datetime.combine(date, time(12), self.start.tzinfo).timestamp() for date in dates]
         return (np.array(noons) - self.start.timestamp()) / 3600, np.array([d.weekday() < 5 for d in dates])
 
 
 def through(measured: float, expected: FloatArray) -> FloatArray:
-    """Return the forecast shifted so that it starts at the measurement; where there is none (NaN), hold that."""
+    """Return the forecast shifted to start at the measurement; where there is none (NaN), hold that."""
     return measured + np.nan_to_num(expected - expected[0])

@@ -84,8 +84,9 @@ class Aggregation:
         """Return a polytope in D variables that contains the sum and touches it with every row.
 
         The rows bound the power of each period and, for each retention, the energy stored up to each period;
-        rows that all general polytopes share come on top. By default the retentions are 1 and the mean of those
-        below 1. `window_step=k` also bounds the energy of every window of periods that starts at a multiple of k.
+        rows that all general polytopes share come on top. By default the retentions are 1 and the mean of
+        those below 1. `window_step=k` also bounds the energy of every window of periods that starts at a
+        multiple of k.
         """
         hints = self.row_hints()
         if retentions is None:

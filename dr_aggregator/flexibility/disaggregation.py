@@ -96,7 +96,7 @@ class _Search(Ascent):
             settled, stage_began = self.response.total, self.passes
 
     def _gap(self, support: Support) -> float:
-        """Return how much nearer a total could be, by a separating plane: uneven weights can feign a stall."""
+        """Bound how much nearer a total could be, by a separating plane: uneven weights can feign a stall."""
         direction = self.signal / (norm(self.signal) or 1.0)
         return norm(self.shortfall) - float(direction @ self.target - support(direction)[0])
 

@@ -18,7 +18,7 @@ from dr_aggregator.flexibility.sets import (
 
 
 class WithMargin:
-    """margin * centre + (1 - margin) * loads, where the centre is what the loads do under `sharing` unasked."""
+    """margin * centre + (1 - margin) * loads, where the centre is the reference of `sharing`."""
 
     def __init__(self, loads: LoadSet, sharing: Sharing, margin: float) -> None:
         self.count, self.periods, self.relaxed = loads.count, loads.periods, loads.relaxed

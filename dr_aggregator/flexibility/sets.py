@@ -67,7 +67,7 @@ class Sharing:
     def resolved(
         self, count: int, periods: int, middles: Callable[[], FloatArray], widths: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Return the reference, (1 or N, 1 or D), and the weight, (N,), checked and with defaults filled in."""
+        """Return the reference, (1 or N, 1 or D), and the weight, (N,), checked and with their defaults."""
         reference = middles() if self.reference is None else as_floats("reference", self.reference)
         # A load without any width cannot move, so its weight only has to be positive.
         weight = (
@@ -78,8 +78,8 @@ class Sharing:
             weight = np.broadcast_to(weight, count)
         except ValueError:
             raise InputError(
-                f"the sharing has a reference of shape {reference.shape} and a weight of shape {weight.shape}; "
-                f"they must broadcast to ({count}, {periods}) and ({count},)"
+                f"the sharing has a reference of shape {reference.shape} and a weight of shape "
+                f"{weight.shape}; they must broadcast to ({count}, {periods}) and ({count},)"
             ) from None
         if not (np.isfinite(reference.sum()) and np.isfinite(weight).all() and (weight > 0).all()):
             raise InputError("the sharing needs a finite reference and finite, positive weights")
@@ -123,7 +123,7 @@ class Responder(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class LinearForm:
-    """A set written out for an LP: {total @ z : row_lower <= matrix @ z <= row_upper, lower <= z <= upper}."""
+    """A set for an LP: {total @ z : row_lower <= matrix @ z <= row_upper, lower <= z <= upper}."""
 
     total: sparse.csr_array  # (D, variables)
     matrix: sparse.csr_array

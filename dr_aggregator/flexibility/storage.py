@@ -19,12 +19,13 @@ class StorageLoads:
 
         e[t] = retention * e[t-1] + step_hours * p[t],    e[-1] = e_start.
 
-    Bounds broadcast to (N, D), and those on energy may be infinite. The others broadcast to (N,). A load whose
-    set is empty raises `InputError`.
+    Bounds broadcast to (N, D), and those on energy may be infinite. The others broadcast to (N,). A load
+    whose set is empty raises `InputError`.
 
     With efficiencies below 1, a load stores charge_efficiency * p while charging and p / discharge_efficiency
     while discharging. Those profiles form no convex set, so supports and bids are those of the hull in which
-    a load may charge for a part of a period and discharge for the rest. Disaggregation never makes use of that.
+    a load may charge for a part of a period and discharge for the rest. Disaggregation never makes use of
+    that.
 
     `copy=False` keeps the caller's arrays, which must then stay unchanged.
     """
@@ -52,7 +53,8 @@ class StorageLoads:
         if len(empty := np.flatnonzero(empty_at >= 0)):
             raise InputError(
                 f"load {empty[0]} has no feasible profile ({len(empty)} of {self.count} loads have none): in "
-                f"period {empty_at[empty[0]]} its limits cross or its energy limits are out of reach; widen them"
+                f"period {empty_at[empty[0]]} its limits cross or its energy limits are out of reach; "
+                "widen them"
             )
 
     def join(self, extent: float) -> None:

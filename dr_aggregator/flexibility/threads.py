@@ -28,7 +28,7 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a helper of kernels, which must never meet a NaN: its min and max are then single instructions."""
+    """Compile a helper of kernels, which never meets a NaN: min and max are then single instructions."""
     options = {"error_model": "numpy", "fastmath": {"nnan", "nsz"}, "forceinline": True}
     compiled: Function = numba.njit(cache=True, **options)(function)
     return compiled

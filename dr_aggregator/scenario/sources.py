@@ -39,7 +39,7 @@ _LARGEST_SCALE = 10.0
 
 
 class Sources:
-    """Reads for one scenario, and keeps in `readings` how each file was understood, by the key that names it."""
+    """Reads for one scenario. `readings` has how each file was understood, by the key that names it."""
 
     def __init__(self, folder: Path, timing: Timing) -> None:
         self._folder, self._timing, self._timeline = folder, timing, timing.timeline

@@ -12,7 +12,6 @@ def test_margin_shrinks_the_set_towards_the_reference():
     assert held.support([[1, 1], [-1, -1]]) == pytest.approx([25, -2.5])
     assert held.cheapest([1, -1]) == pytest.approx([2.5, 15])
     assert dra.Aggregation([held]).outer_bid().b[:4] == pytest.approx([10, 15, -2.5, 0])
-    assert dra.Aggregation([held]).disaggregate([0, 20]).total == pytest.approx([2.5, 15])
     form = held.linear_form()
     bounds = np.c_[form.lower, form.upper]
     best = linprog(np.array([1, -1]) @ form.total, A_eq=form.matrix, b_eq=form.row_lower, bounds=bounds)

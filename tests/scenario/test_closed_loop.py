@@ -14,6 +14,7 @@ from tests.scenario.small import write_scenario
 
 NO_AC = "\n[operator]\nac_check = false\n"
 A_NIGHT = {"hours = 4": "hours = 18"}
+CURTAIL_SOUTH = '[[event]]\nkind = "curtailment"\naggregator = "south"\n'
 SOUTH = '[{ kind = "tcl", count = 10 }]'
 
 
@@ -102,13 +103,13 @@ def test_every_class_of_load_mixes_in_the_loop_at_negative_prices(tmp_path, mode
     assert fleets.level_min["battery"].min() >= -1e-12 and fleets.level_max["battery"].max() <= 1 + 1e-12
 
 
-def test_curtailment_holds_and_rebounds(tmp_path):
-    event = '[[event]]\nkind = "curtailment"\naggregator = "south"\nafter_hours = 2\nhours = 1\nlimit_mw = 0.005\n'
+def test_curtailment_holds_and_rooms_cool_ahead_of_it(tmp_path):
+    event = CURTAIL_SOUTH + "after_hours = 2\nhours = 1\nlimit_mw = 0.005\n"
     wide = '[{ kind = "tcl", count = 10, deadband_k = 1.0, spread = 0, initial_c = 23.5 }]'
     run(tmp_path, {SOUTH: wide}, NO_AC + event + "notice_hours = 2\n", "negotiated")
     south = table(tmp_path, "timeseries").query("aggregator == 'south'").realised_mw.to_numpy()
     steady = 10 * (32 - 23.5) / 5 / 1000
-    assert south[2] == pytest.approx(0.005) and south[1] > 1.2 * steady  # they cool ahead of it
+    assert south[2] == pytest.approx(0.005) and south[1] > 1.2 * steady
 
 
 def test_outage_takes_the_line_out_for_its_window(tmp_path):
@@ -165,11 +166,13 @@ def test_margin_trades_saving_for_served_evs(tmp_path):
 def test_own_policy_decides_who_moves(tmp_path, monkeypatch):
     (tmp_path / "first_yields.py").write_text(
         "import numpy as np\nimport dr_aggregator as dra\n\n"
-        "def policy(loads):\n    return dra.Sharing(loads.preferred_mw(), np.where(loads.range_mw > 0.0015, 3.0, 1.0))\n"
+        "def policy(loads):\n"
+        "    return dra.Sharing(loads.preferred_mw(), np.where(loads.range_mw > 0.0015, 3.0, 1.0))\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    fleet = '[{ kind = "power", count = 2, min_power_kw = [0, 1], max_power_kw = 2 }]\npolicy = "first_yields:policy"'
-    cap = '[[event]]\nkind = "curtailment"\naggregator = "south"\nafter_hours = 0\nhours = 9\nlimit_mw = 0.003\n'
+    fleet = '[{ kind = "power", count = 2, min_power_kw = [0, 1], max_power_kw = 2 }]'
+    fleet += '\npolicy = "first_yields:policy"'
+    cap = CURTAIL_SOUTH + "after_hours = 0\nhours = 9\nlimit_mw = 0.003\n"
     paid = {SOUTH: fleet, '"case9"': '"case9"\nprice = -10', "0.9, 1.0": "0.5, 0.5", "hours = 4": "hours = 1"}
     run(tmp_path, paid, NO_AC + "[output]\nload_power = true\n" + cap)
     assert table(tmp_path, "loads").query("fleet == 'south/power-0'").power_kw.tolist() == pytest.approx(
@@ -189,13 +192,13 @@ def test_run_across_a_clock_change_has_equal_periods(tmp_path, start, ends):
 
 def test_norwegian_log_with_german_weather_and_french_prices(tmp_path, real_data):
     folder = real_data.as_posix()
-    log = f'{{ file = "{folder}/ev/norway_residential.csv", first_day = 2019-10-26, file_timezone = "Europe/Oslo" }}'
+    log = f'{{ file = "{folder}/ev/norway_residential.csv", first_day = 2019-10-26 }}'
     changes = {
         "2024-07-15T17": "2022-10-29T12",
         "America/New_York": "Europe/Paris",
         "hours = 4": "hours = 25",
         "temperature_c = 32": f'file = "{folder}/weather/dwd_tu_stunde_04177.txt"',
-        'source = "case9"': f'source = "create_cigre_network_mv"\nprice = "{folder}/prices/entsoe_fr_2022.csv"',
+        '"case9"': f'"create_cigre_network_mv"\nprice = "{folder}/prices/entsoe_fr_2022.csv"',
         '{ kind = "ev", count = 20 }': f'{{ kind = "ev", sessions = {log} }}',
         'kind = "tcl"': 'kind = "tcl", heating = true',
     }

@@ -11,7 +11,8 @@ from dr_aggregator.scenario.prepare import prepare
 from tests.scenario.small import SMALL, write_scenario
 
 EV = '{ kind = "ev", count = 20 }'
-LOG = "Plug in;Plug out;Energy (kWh)\n15.07.2024 18:00;15.07.2024 23:00;7,5\n14.07.2024 09:00;14.07.2024 10:00;-1\n"
+LOG = "Plug in;Plug out;Energy (kWh)\n15.07.2024 18:00;15.07.2024 23:00;7,5\n"
+LOG += "14.07.2024 09:00;14.07.2024 10:00;-1\n"
 
 
 def command(monkeypatch, capsys, *arguments):

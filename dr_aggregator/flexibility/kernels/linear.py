@@ -1,9 +1,9 @@
 """Least linear cost over a chain, without an LP.
 
 The least cost of reaching a state is convex and piecewise linear. Each period adds a piece (two, with losses)
-to a list sorted by slope. The lower state bound uses up the cheapest pieces, the upper one discards the dearest.
-Pieces keep the units of the period that added them and are compared through tables of powers, so nothing is
-ever divided by alpha**t.
+to a list sorted by slope. The lower state bound uses up the cheapest pieces, the upper one discards the
+dearest. Pieces keep the units of the period that added them and are compared through tables of powers, so
+nothing is ever divided by alpha**t.
 """
 
 import numpy as np

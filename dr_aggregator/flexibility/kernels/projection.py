@@ -1,9 +1,9 @@
 """The profile of a chain that is nearest to a wish y, and its derivative, without a QP.
 
-Let mu be the value of stored energy. A period on its own stores a rising, piecewise-linear amount u(mu), and the
-best state is S[t](mu) = clip(alpha * S[t-1](alpha * mu) + u(mu), s_min, s_max). The forward pass keeps S as a
-list of points and notes where each bound cuts it; the backward pass reads off mu and p. Points hold values and
-not slopes, so that a small alpha costs no precision.
+Let mu be the value of stored energy. A period on its own stores a rising, piecewise-linear amount u(mu), and
+the best state is S[t](mu) = clip(alpha * S[t-1](alpha * mu) + u(mu), s_min, s_max). The forward pass keeps S
+as a list of points and notes where each bound cuts it; the backward pass reads off mu and p. Points hold
+values and not slopes, so that a small alpha costs no precision.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table, with a column for each period.
 REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, ENDS = range(7)
-# With losses u(mu) jumps at 0, from the hull's chord to the true curve. The jump is a ramp of this relative width.
+# With losses u(mu) jumps at 0, from the hull's chord to the true curve: a ramp of this relative width.
 RAMP = 1e-10
 
 
@@ -135,7 +135,7 @@ def _forward(box: FloatArray, link: Link, work: FloatArray, points: FloatArray, 
 
 @inlined
 def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
-    """Write p, and for the Jacobian: which periods end a stretch, and each free period's effect on that end."""
+    """Write p, and for the Jacobian: which periods end a stretch, and each free one's effect there."""
     alpha, _, a, b = link
     mu, effect = 0.0, 1.0
     end = box.shape[1] - 1

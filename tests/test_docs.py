@@ -1,0 +1,53 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import dr_aggregator as dra
+from dr_aggregator.devices.kinds import KINDS
+from dr_aggregator.scenario import model
+from dr_aggregator.scenario.prepare import prepare
+from dr_aggregator.simulators.outlook import Curtailment, Outage
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", ["api", "opf", "negotiation", "polytopes"])
+def test_python_examples_run(page):
+    examples = blocks(f"docs/{page}.md", "python")
+    assert examples
+    for example in examples:
+        exec(example, {})
+
+
+def test_scenario_example_is_valid(tmp_path):
+    (tmp_path / "example.toml").write_text(blocks("docs/scenario.md", "toml")[0])
+    assert [fleet.settings.count for fleet in prepare(tmp_path / "example.toml").fleets] == [2000, 1000]
+
+
+def test_every_scenario_key_and_public_name_is_documented():
+    tables = [model.Timing, model.Grid, model.Weather, model.Series, model.Sessions, model.OperatorOptions]
+    tables += [model.AggregatorEntry, model.FleetEntry, model.Disturbances, model.Dask, model.Output]
+    tables += [Curtailment, Outage, *(kind.settings for kind in KINDS.values())]
+    keys = {key for table in tables for key in table.model_fields} - {"log"}  # a scenario says `sessions`
+    assert {key for key in keys if not re.search(rf"[`.]{key}[` ]", text_of("docs/scenario.md"))} == set()
+    assert {name for name in dra.__all__ if f"`{name}" not in text_of("docs/api.md")} == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text_of(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings}
