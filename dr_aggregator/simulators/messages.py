@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
 from dr_aggregator.devices.fleet import Reading
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.flexibility.arrays import as_floats
 from dr_aggregator.flexibility.general import PolytopeLoads
 from dr_aggregator.flexibility.polytope import Polytope
 from dr_aggregator.flexibility.sets import LoadSet, Sharing
@@ -72,7 +73,8 @@ class Offer(Message):
                 fields["storage"] = Storage.model_construct(**arrays)
             elif isinstance(loads, PolytopeLoads):
                 fields["polytopes"] = [inequalities(polytope) for polytope in loads.polytopes]
-            fields |= {"reference_mw": sharing.reference, "weight": sharing.weight}
+            for key, value in (("reference_mw", sharing.reference), ("weight", sharing.weight)):
+                fields[key] = None if value is None else as_floats(f"the policy's {key}", value)
         offer = cls.model_construct(version=VERSION, kind=kind, **fields)
         offer._made = made
         return Envelope(offer)
@@ -157,7 +159,7 @@ class Account(Message):
 
     name: Name
     realised_mw: float
-    readings: dict[Name, Reading] = Field(default_factory=dict)
+    readings: dict[Name, Reading] = Field(min_length=1)  # by kind
     bid_min_mw: float | None = None
     bid_max_mw: float | None = None
     bid_rows: int = 0
