@@ -140,7 +140,7 @@ class Chart:
         # Plotly would fill across a gap, so a gap becomes a band of no width.
         filler = ((low + high) / 2).ffill().bfill()
         red, green, blue = bytes.fromhex(PALETTE[colour][1:])
-        edge = {"line_width": 0, "legendgroup": name, "hoverinfo": "skip"}
+        edge: dict[str, Any] = {"line_width": 0, "legendgroup": name, "hoverinfo": "skip"}
         self.line(name, low.fillna(filler), colour, merge="min", showlegend=False, **edge)
         fill = {"fill": "tonexty", "fillcolor": f"rgba({red},{green},{blue},0.16)"}
         self.line(name, high.fillna(filler), colour, merge="max", **edge, **fill)

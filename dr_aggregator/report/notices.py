@@ -54,6 +54,10 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
         yield Notice("The run is incomplete.", f"Every figure covers only {done}.{cause}", severe=True)
     if len(slack):
         yield Notice("A limit could not be kept.", _slack(summary, slack))
+    missed_mwh = summary.get("undelivered_mwh", 0)
+    if missed_mwh > max(1e-3 * abs(summary.get("dispatched_mwh", 0)), 1e-5):  # beyond the solvers' tolerance
+        text = f"The loads drew {number(missed_mwh)} MWh more or less than they were asked to."
+        yield Notice("The dispatch was not met.", text)
     for key, (title, text) in _AMOUNTS.items():
         if (amount := number(summary.get(key, 0))) != "0":
             yield Notice(title, text.format(amount))
@@ -71,7 +75,7 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
 def _slack(summary: Mapping[str, Any], slack: pd.DataFrame) -> str:
     energy = slack.groupby(["cause", "element"])["mw"].sum() * summary["step_hours"]
     places = [
-        f"{_SLACK[cause].format(element)} ({number(mwh)} MWh)"
+        f"{_SLACK.get(cause, 'at {}').format(element)} ({number(mwh)} MWh)"
         for (cause, element), mwh in energy.nlargest(_MOST_PLACES).items()
     ]
     if len(energy) > len(places):

@@ -13,7 +13,7 @@ from dr_aggregator.report.notices import notices
 from dr_aggregator.report.page import render_page
 from dr_aggregator.report.text import number, percent
 from dr_aggregator.results.events import windows
-from dr_aggregator.results.summary import read_json
+from dr_aggregator.results.summary import read_json, summarise
 from dr_aggregator.results.tables import peak_loadings, read_table, write_text
 
 _MOST_ROWS = 50
@@ -30,6 +30,8 @@ _MODES = {
 def write_report(folder: Path) -> None:
     """Write report.html from the summary and tables in this folder, and from nothing else."""
     summary = read_json(folder / "summary.json")
+    if "cost" not in summary:  # a run that was killed has no totals yet
+        summary |= summarise(folder, summary["planned_steps"], summary["step_hours"])
     scenario = summary.get("scenario", {})  # a recorder in a user's own world knows none
     mode = scenario.get("simulation", {}).get("mode")
     grid = read_table(folder, "grid")
@@ -57,9 +59,7 @@ def _recorded(folder: Path, table: str, grid: pd.DataFrame) -> pd.DataFrame:
 def _results(folder: Path, summary: dict[str, Any], grid: pd.DataFrame, controlled: bool) -> dict[str, Any]:
     series, fleets = _recorded(folder, "timeseries", grid), _recorded(folder, "fleets", grid)
     clock = Clock(grid["time"].tolist(), summary)
-    branches = peak_loadings(folder).sort_values(
-        ["dc_loading_percent", "ac_loading_percent"], ascending=False
-    )
+    branches = peak_loadings(folder).astype(float)
     return {
         "clock": clock,
         "controlled": controlled,
@@ -70,7 +70,7 @@ def _results(folder: Path, summary: dict[str, Any], grid: pd.DataFrame, controll
             (event, windows(event, summary["step_hours"])[1])
             for event in summary.get("events", [])[:_MOST_ROWS]
         ],
-        "branches": list(branches.head(_MOST_BRANCHES).itertuples()),
+        "branches": list(branches.loc[branches.max(axis=1).nlargest(_MOST_BRANCHES).index].itertuples()),
         "dispatch": list(run_figures.dispatch(clock, series, controlled)),
         "prices": list(run_figures.prices(clock, series)),
         "loads": list(run_figures.loads(clock, fleets, run_figures.largest(series))),

@@ -35,9 +35,9 @@ def dispatch(clock: Clock, series: pd.DataFrame, controlled: bool) -> Figures:
     for caption, rows in parts:
         chart = Chart(clock, "Power (MW)")
         chart.band("range of the bid", rows["bid_min_mw"], rows["bid_max_mw"], GREY)
-        chart.line("realised", rows["realised_mw"], 0)
+        chart.line("realised", rows["realised_mw"], 0, line_width=3)
         if controlled:
-            chart.line("dispatch", rows["dispatch_mw"], 1, "dot")
+            chart.line("dispatch", rows["dispatch_mw"], 4, "dash", line_width=1.5)
         yield Captioned(chart.figure, caption)
 
 

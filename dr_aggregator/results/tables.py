@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -66,7 +67,8 @@ def append_rows(folder: Path, table: str, rows: Iterable[Mapping[str, Any]]) -> 
         return
     try:
         with path.open("a", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
+            # Older Pythons quote a name's carriage return only if lines end in one, so it is cut off here.
+            writer = csv.writer(SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n")))
             if file.tell() == 0:
                 writer.writerow(first)
             writer.writerows(map(_as_text, row.values()) for row in chain([first], rows))

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba.core import event
 
-from dr_aggregator.errors import RunError
+from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.report.compare import write_comparison
 from dr_aggregator.results.comparison import compare_runs
 from dr_aggregator.results.summary import write_json
@@ -35,6 +35,8 @@ def compare_modes(
 ) -> dict[str, Any]:
     """Write each run into its folder in `out`, then compare.json, which is returned, and compare.html."""
     prepared = prepare(path, "uncontrolled")
+    if (remote := prepared.scenario.remote).loads or remote.aggregator or remote.operator:
+        raise InputError(f"{path}: remote: a server ends after one run; remove the addresses to compare")
     reason = why_not_central(prepared)
     left_out = {"central": reason} if reason else {}
     names = [name for name in RUNS if name not in left_out]

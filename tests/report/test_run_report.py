@@ -34,7 +34,13 @@ def test_power_holds_through_its_step_and_states_stand_at_its_end(report):
         [0.25, 0.5],
     )
     assert "Undelivered 0.2500 MWh 16.7% of the dispatch" in words(page)
-    assert "No warnings" in words(page)
+    assert "The dispatch was not met. The loads drew 0.2500 MWh" in words(page)
+
+
+def test_rounding_is_no_cause_for_a_warning(report):
+    assert "No warnings" in words(
+        report(2, {"north": {"realised_mw": 1.0001}}, [{"comfort_violation_kh": 1e-9}])
+    )
 
 
 @pytest.mark.parametrize(
@@ -96,6 +102,15 @@ def test_a_run_without_a_step_says_why(report):
     page = report(0, status="incomplete", planned_steps=4, failure="out of memory")
     assert "only 0 of 4 steps. Cause: out of memory" in words(page)
     assert not figures(page)
+
+
+def test_a_killed_run_gets_its_totals_from_the_tables(tmp_path):
+    begun = summarise(tmp_path, 9, 0.5)
+    write_run(tmp_path, 2)
+    write_json(tmp_path / "summary.json", begun | {"steps": 2})
+    write_report(tmp_path)
+    assert "Cost 200.0" in words(tmp_path / "report.html")
+    assert "only 2 of 9 steps" in words(tmp_path / "report.html")
 
 
 def test_one_step_of_a_users_own_world_needs_no_scenario_and_no_ac_check(tmp_path):

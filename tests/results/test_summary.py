@@ -49,7 +49,7 @@ def test_a_step_that_was_half_written_is_not_counted(tmp_path):
     assert (summary["status"], summary["steps"], summary["realised_mwh"]) == ("incomplete", 2, 1.0)
 
 
-@pytest.mark.parametrize("name", ["=1+1", "'quoted", "-", "NA", "007", 'a,"b"\nc'])
+@pytest.mark.parametrize("name", ["=1+1", "'quoted", "-", "NA", "a\rb", "007", 'a,"b"\nc'])
 def test_names_come_back_as_they_were_and_are_never_formulas(tmp_path, name):
     append_rows(tmp_path, "timeseries", [{"aggregator": name, "price": 1}])
     assert read_table(tmp_path, "timeseries")["aggregator"].tolist() == [name]

@@ -85,6 +85,11 @@ def test_earlier_results_stop_it_before_any_run(tmp_path):
     assert not list(tmp_path.glob("*/*.csv"))
 
 
+def test_served_simulators_are_refused_as_they_last_for_one_run(tmp_path):
+    with pytest.raises(dra.InputError, match="remote: a server ends after one run"):
+        compare.compare_modes(write_scenario(tmp_path, more='[remote]\nloads = "127.0.0.1:1"'), tmp_path)
+
+
 def test_a_mode_that_is_left_out_is_explained_and_leaves_no_stale_results(tmp_path):
     (tmp_path / "central").mkdir()
     (tmp_path / "central" / "summary.json").write_text("{}")
