@@ -6,11 +6,9 @@ concave in the signal, and one pass over the loads gives its value, gradient and
 
 import numpy as np
 
-from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets import Respond, Response
 
-_MOST_PASSES = 5000
 _MOST_REHEARSALS = 60  # passes over the sample, for one step
 
 
@@ -51,7 +49,7 @@ class Ascent:
             ridge = softness + 1e-14 * hessian.diagonal().max()
             direction = np.linalg.solve(hessian + ridge * np.eye(len(gradient)), gradient)
         slope, square, length = gradient @ direction, direction @ direction, 1.0
-        while slope > 0 and length * np.sqrt(square) > 1e-14 * norm(self.signal):
+        while slope > 0 and length > 1e-20 and length * np.sqrt(square) > 1e-14 * norm(self.signal):
             signal = self.signal + length * direction
             new = self._pass(signal)
             end_slope = (self.target - new.total - softness * signal) @ direction
@@ -93,9 +91,4 @@ class Ascent:
 
     def _pass(self, signal: FloatArray) -> Response:
         self.passes += 1
-        if self.passes > _MOST_PASSES:
-            raise RunError(
-                f"disaggregation did not converge in {_MOST_PASSES} passes over the loads; "
-                "use sharing weights that differ less, or a larger tolerance"
-            )
         return self._respond(signal)

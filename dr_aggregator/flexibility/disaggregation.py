@@ -4,6 +4,7 @@ The target is soft at first. As the softness falls in stages, the total tends to
 deliverable profile.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from dr_aggregator.flexibility.sets import Responder
 
 Support = Callable[[FloatArray], FloatArray]
 
+_MOST_PASSES = 5000
 _LEAST_SOFTNESS = 1e-13  # of the sum of weights; below it the signal drowns the references in rounding
 
 
@@ -81,6 +83,13 @@ class _Search(Ascent):
         if size := norm(self.signal):
             softness = max(min(softness, norm(self.shortfall) / size), 1e-4 * weight)
         while (miss := norm(self.shortfall)) > self.allowed():
+            if self.passes > _MOST_PASSES:
+                warnings.warn(
+                    f"disaggregation stopped after {_MOST_PASSES} passes over the loads: every limit holds, "
+                    f"but the shortfall of {miss:.3g} may not be the least",
+                    stacklevel=4,
+                )
+                return
             moved = np.inf if settled is None else norm(self.response.total - settled)
             noise = max(self.allowed(), blur * miss)
             enough = max(0.3 * min(miss, moved), min(3 * noise, 0.5 * miss))
@@ -89,7 +98,7 @@ class _Search(Ascent):
             if softness <= _LEAST_SOFTNESS * weight:
                 return
             if moved <= 8 * noise and (
-                support is None or self._gap(support) <= max(noise, (0.01 + 20 * blur) * miss)
+                support is None or self._gap(support) <= max(noise, (0.001 + 20 * blur) * miss)
             ):
                 return
             softness /= 10 if self.passes - stage_began <= 1 else 3

@@ -125,6 +125,14 @@ def test_a_week_of_quarter_hours_stays_exact_in_any_unit(retention, unit):
     assert norm(split.profiles.sum(axis=0) - target) <= 1e-5 * norm(target)
 
 
+@pytest.mark.parametrize("lossy", [False, True])
+def test_profiles_add_up_to_the_total_where_fast_leaks_meet_pinned_states(lossy):
+    fleet = random_fleet(1801, 30, 24, 0.001, lossy)
+    split = aggregate(fleet).disaggregate(deliverable(aggregate(fleet), np.random.default_rng(0), 2))
+    assert violation(fleet, split.profiles) < 1e-9
+    assert split.profiles.sum(axis=0) == pytest.approx(split.total, abs=1e-6)
+
+
 @pytest.mark.parametrize("distance", [0, 30])
 def test_large_fleet_that_is_rehearsed_on_a_sample_gets_the_same_guarantees(distance):
     fleet, direction = random_fleet(4, 3000, 12), np.random.default_rng(4).normal(size=12)

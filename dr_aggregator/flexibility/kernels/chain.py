@@ -94,10 +94,10 @@ def clip(x: float, low: float, high: float) -> float:
 
 
 @inlined
-def reach(box: FloatArray, link: Link) -> int:
+def reach(box: FloatArray, link: Link) -> tuple[int, float]:
     """Narrow the state bounds to what can be reached; return the first period that cannot, or -1.
 
-    A bound that is out of reach moves to the nearest state that is not.
+    A bound that is out of reach moves to the nearest state that is not. Also returns the states' magnitude.
     """
     alpha, start, a, b = link
     low = high = start
@@ -114,13 +114,15 @@ def reach(box: FloatArray, link: Link) -> int:
         low = clip(floor, lowest, highest)
         high = clip(ceiling, low, highest)
         box[S_MIN, t], box[S_MAX, t] = low, high
-    return empty
+    return empty, size
 
 
 @kernel
 def tighten(box: FloatArray, link: Link) -> None:
     """Make the state bounds exact: each state within them lies on a feasible path."""
-    reach(box, link)
+    # Dividing by alpha magnifies rounding from period to period, so it must err on the loose side, and by
+    # more than the sweeps overlook.
+    slack = 4 * ROUNDING * reach(box, link)[1]
     alpha, _, a, b = link
     if alpha < 1e-300:
         return
@@ -128,8 +130,6 @@ def tighten(box: FloatArray, link: Link) -> None:
     low, high = box[S_MIN, -1], box[S_MAX, -1]
     for t in range(box.shape[1] - 1, 0, -1):
         u_min, u_max = stored(box[LO, t], a, b), stored(box[HI, t], a, b)
-        # Dividing by alpha magnifies rounding from period to period, so it must err on the loose side.
-        slack = 4e-16 * (abs(box[S_MIN, t]) + abs(box[S_MAX, t]) + abs(u_min) + abs(u_max))
         floor, ceiling = box[S_MIN, t - 1], box[S_MAX, t - 1]
         low = clip((low - (u_max + slack)) * undo, floor, ceiling)
         high = clip((high - (u_min - slack)) * undo, floor, ceiling)
@@ -160,7 +160,7 @@ def survey(
     for _, first, end in jobs:
         for i in range(first, end):
             link = unpack(chains, i, box)
-            empty_at[i] = reach(box, link)
+            empty_at[i] = reach(box, link)[0]
             width = power = 0.0
             state = abs(link[1])
             for t in range(chains.periods):

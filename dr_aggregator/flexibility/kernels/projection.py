@@ -29,14 +29,14 @@ from dr_aggregator.flexibility.kernels.chain import (
 from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table, with a column for each period.
-REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, ENDS = range(7)
+REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, WASTE, ENDS = range(8)
 # With losses u(mu) jumps at 0, from the hull's chord to the true curve: a ramp of this relative width.
 RAMP = 1e-10
 
 
 @kernel
 def _scratch(periods: int) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    return np.empty((4, periods)), np.empty((7, periods)), np.empty((2, 8 * periods + 4)), np.empty((2, 8))
+    return np.empty((4, periods)), np.empty((8, periods)), np.empty((2, 8 * periods + 4)), np.empty((2, 8))
 
 
 @inlined
@@ -138,14 +138,13 @@ def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
     """Write p, and for the Jacobian: which periods end a stretch, and each free one's effect there."""
     alpha, _, a, b = link
     mu, effect = 0.0, 1.0
-    end = box.shape[1] - 1
     for t in range(box.shape[1] - 1, -1, -1):
         lo, hi, y = box[LO, t], box[HI, t], work[WISH, t]
         mu *= alpha
         effect = max(effect * alpha, 1e-100)
-        work[ENDS, t] = 0.0
+        work[ENDS, t] = work[WASTE, t] = 0.0
         if mu <= work[MU_MIN, t] or mu >= work[MU_MAX, t]:
-            mu, effect, end = clip(mu, work[MU_MIN, t], work[MU_MAX, t]), 1.0, t
+            mu, effect = clip(mu, work[MU_MIN, t], work[MU_MAX, t]), 1.0
             work[ENDS, t] = 1.0
         gain = a if hi > 0.0 else b
         if a == b or not lo < 0.0 < hi:
@@ -153,8 +152,9 @@ def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
         elif mu < 0.0:
             gain = (a * hi - b * lo) / (hi - lo)
             p = clip(y + mu * gain, lo, hi)
-            if mu > -RAMP * (hi - lo) and lo < p < hi and work[ENDS, end] != 0.0:
-                work[ENDS, end] = -1.0  # waste takes up any change, so the bound restricts nothing
+            if mu > -RAMP * (hi - lo):  # waste takes up a change, and so spares the free periods
+                jump = stored(_true_power(0.0, y, lo, hi, a, b), a, b) - (b * lo + gain * (p - lo))
+                work[WASTE, t] = effect**2 * max(jump, 0.0) / (RAMP * (hi - lo))
         else:
             p = _true_power(mu, y, lo, hi, a, b)
             gain = a if p > 0.0 else b if p < 0.0 else 0.0
@@ -167,18 +167,17 @@ def _add_jacobian(work: FloatArray, weight: float, anchor: float, upper: FloatAr
     """Add the identity on the free periods, less a rank-one term for each stretch that ends at a bound."""
     first, last, norm = -1, -1, 0.0
     for t in range(work.shape[1]):
+        norm += work[NORMAL, t] ** 2 + work[WASTE, t]
         if work[NORMAL, t] != 0.0:
             upper[t, t] += addend(weight, anchor)
-            norm += work[NORMAL, t] ** 2
             first, last = t if first < 0 else first, t
-        if work[ENDS, t] != 0.0 and first >= 0:
-            if work[ENDS, t] > 0.0:
-                for row in range(first, last + 1):
-                    factor = weight * work[NORMAL, row] / norm
-                    if factor != 0.0:
-                        for column in range(np.uint64(row), np.uint64(last + 1)):  # unsigned: vectorises
-                            upper[row, column] -= addend(factor * work[NORMAL, column], anchor)
-            first, norm = -1, 0.0
+        if work[ENDS, t] != 0.0:
+            for row in range(max(first, 0), last + 1):
+                factor = weight * work[NORMAL, row] / norm
+                if factor != 0.0:
+                    for column in range(np.uint64(row), np.uint64(last + 1)):  # unsigned: vectorises
+                        upper[row, column] -= addend(factor * work[NORMAL, column], anchor)
+            first, last, norm = -1, -1, 0.0
 
 
 @kernel
