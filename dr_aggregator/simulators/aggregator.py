@@ -108,7 +108,7 @@ class AggregatorEntity:
         if dispatch.power_mw is None:
             return {sender: Setpoints.send() for sender in self._kinds}
         dispatch_mw = as_profile("power_mw", dispatch.power_mw, self._timeline.horizon)
-        allocation = portfolio.allocate(dispatch_mw)
+        allocation = portfolio.allocate(dispatch_mw, deliverable=self._run.mode != "outer")
         for key, profile in (("plan_mwh", dispatch_mw), ("plan_shortfall_mwh", allocation.shortfall_mw)):
             self._account[key] = float(np.abs(profile).sum()) * self._timeline.step_hours
         setpoints = dict(zip(self._offering, allocation.setpoints_mw, strict=True))
