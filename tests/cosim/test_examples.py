@@ -16,6 +16,12 @@ from tests.cosim.runs import summary_of
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 
 
+@pytest.fixture(autouse=True)
+def quiet_afterwards():
+    yield
+    logger.disable("mosaik")  # a default World turns its log on
+
+
 @pytest.fixture
 def example(tmp_path, monkeypatch):
     """Run a script as a program, and return a reader of its tables."""
@@ -26,8 +32,7 @@ def example(tmp_path, monkeypatch):
         assert summary_of(tmp_path)["status"] == "complete"
         return lambda table: pd.read_csv(tmp_path / f"{table}.csv", float_precision="round_trip")
 
-    yield run
-    logger.disable("mosaik")  # a default World turns its log on
+    return run
 
 
 def test_own_script_delivers_its_negotiated_dispatch(example, tmp_path):
@@ -97,3 +102,13 @@ def test_mosaik_hdf5_stores_what_the_recorder_does(example, tmp_path):
         assert list(fleet["T_mean[°C]"]) == list(table("fleets")["temperature_c"])
         assert list(operator["cost"]) == list(table("grid")["cost"])
         assert list(operator["P_dispatch[MW]"]) == list(table("timeseries")["dispatch_mw"])
+
+
+def test_the_manuals_script_runs(tmp_path, monkeypatch):
+    page = (SCENARIOS.parent / "docs" / "simulators.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+
+    exec(page.split("```python")[1].split("```")[0], {})
+
+    summary = summary_of(tmp_path / "results")
+    assert (summary["status"], summary["steps"], summary["loads"]) == ("complete", 4, 500)
