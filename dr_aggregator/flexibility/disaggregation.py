@@ -112,17 +112,22 @@ class _Search(Ascent):
     def meet_first_period(self) -> None:
         """Meet the target's first period to rounding, by that period's signal alone."""
         first = np.eye(len(self.signal))[0]
-        below, above, boldness = -np.inf, np.inf, 1.0
-        for _ in range(12):
+        below, above, reach = -np.inf, np.inf, 0.0
+        for _ in range(40):
             miss, at = self.shortfall[0], self.signal[0]
             if abs(miss) <= 1e-9 * norm(self.target):
                 return
             below, above = (at, above) if miss > 0 else (below, at)
-            slope = max(self.response.jacobian[0, 0], 1e-6 * self._responder.weight_sum)
-            # At the edge of the set the slope fades away, so push harder until the target is bracketed.
-            bracketed = np.isfinite(above - below)
-            goal, boldness = at + (1 if bracketed else boldness) * miss / slope, 3 * boldness
-            self.move_to(self.signal + first * ((goal if below < goal < above else (below + above) / 2) - at))
+            slope = max(self.response.jacobian[0, 0], 1e-9 * self._responder.weight_sum)
+            goal = at + miss / slope
+            if np.isinf(above - below):
+                # At the edge of the set the slope fades away, so widen the steps until the target is passed.
+                limit = 10 * max(reach, 10 * abs(miss) / self._responder.weight_sum)
+                reach = min(max(abs(goal - at), 3 * reach), limit)
+                goal = at + np.sign(miss) * reach
+            elif not below < goal < above:
+                goal = (below + above) / 2
+            self.move_to(self.signal + first * (goal - at))
 
     def split(self) -> Split:
         return Split(self.response.total, self.shortfall, self.signal, self.passes, self._responder)

@@ -43,7 +43,7 @@ class StorageResponder:
         scale = 2.0 ** np.floor(
             np.log2(1 / (0.004 + 100 / max(self.extent[0], 1)))
         )  # scales without rounding
-        if scale < 8:
+        if scale < 32:
             return None
         # The golden ratio spreads the sample evenly, and falls into step with no pattern in the loads.
         count = len(self._weight)

@@ -135,7 +135,7 @@ def test_profiles_add_up_to_the_total_where_fast_leaks_meet_pinned_states(lossy)
 
 @pytest.mark.parametrize("distance", [0, 30])
 def test_large_fleet_that_is_rehearsed_on_a_sample_gets_the_same_guarantees(distance):
-    fleet, direction = random_fleet(4, 3000, 12), np.random.default_rng(4).normal(size=12)
+    fleet, direction = random_fleet(4, 4000, 12), np.random.default_rng(4).normal(size=12)
     nearest = aggregate(fleet).cheapest(-direction)
     split = aggregate(fleet).disaggregate(nearest + distance * direction)
     assert split.responder.sample() is not None

@@ -11,7 +11,7 @@ from tests.scenario.small import write_scenario
 distributed = pytest.importorskip("distributed")
 
 MIXED = {'[{ kind = "tcl", count = 10 }]': '[{ kind = "battery", count = 7 }]\nmargin = 0.1'}
-MIXED["count = 30"] = "count = 1200"  # enough to be sampled
+MIXED["count = 30"] = "count = 4000"  # enough to be sampled
 MIXED["count = 20"] = "count = 1500"
 DISTURBED = "\n[operator]\nac_check = false\n[disturbances]\nparameter_error = 0.1\nlost_setpoints = 0.1\n"
 
