@@ -1,4 +1,4 @@
-"""Memory over a seven-day run at 15-minute steps. Usage: python benchmarks/memory.py
+"""Memory over a seven-day run at hourly steps. Usage: python benchmarks/memory.py
 
 Each case runs in a fresh process and is sampled at the end of each day, after a garbage collection.
 """
@@ -14,8 +14,8 @@ import psutil
 
 import dr_aggregator as dra
 
-DAYS, STEPS_A_DAY = 7, 96
-TIMING = {"hours": 24 * DAYS, "step_minutes": 15, "horizon_hours": 6}
+DAYS, STEPS_A_DAY = 7, 24
+TIMING = {"hours": 24 * DAYS, "step_minutes": 60, "horizon_hours": 12}
 SCENARIO = """
 grid.source = "case9"
 weather.temperature_c = [25, 24, 26, 30, 33, 33, 30, 27]
