@@ -56,6 +56,7 @@ def split_rolling(responder: Responder, support: Support, target: FloatArray, de
     A plan that is met to that precision has no shortfall; any other's is found to about 2% of its size.
     """
     search = _Search(responder, target, np.zeros(len(target)), 1e-3 if deliverable else 1e-4)
+    search.patience = 30 if deliverable else np.inf
     search.run(support, blur=0.005)
     if norm(search.shortfall) > search.allowed():
         return search.split()
@@ -67,11 +68,12 @@ class _Search(Ascent):
     def __init__(self, responder: Responder, target: FloatArray, start: FloatArray, tolerance: float) -> None:
         super().__init__(responder.respond, target, start, responder.sample())
         self._responder, self._tolerance = responder, tolerance
+        self.patience = np.inf  # passes, after which ten times the tolerance will do
 
     def allowed(self) -> float:
         # A target of zero has no size of its own; rounding in the loads' movements then sets the limit.
         rounding = 1e-11 * np.sqrt(self.response.penalty * self._responder.weight_sum)
-        return max(self._tolerance * norm(self.target), rounding)
+        return max(self._tolerance * (10 if self.passes > self.patience else 1) * norm(self.target), rounding)
 
     def run(self, support: Support | None, blur: float = 0.0) -> None:
         """Move the signal until the total meets the target or has stopped approaching it.

@@ -83,6 +83,5 @@ def _conclude(prepared: Prepared, out: Path, failure: str | None) -> dict[str, A
         "versions": {package: version(package) for package in _PACKAGES},
     }
     write_json(out / "summary.json", summary)
-    if summary["steps"]:
-        write_report(out)
+    write_report(out)
     return summary
