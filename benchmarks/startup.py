@@ -31,6 +31,7 @@ def run(scale: float = 1.0) -> Iterator[Row]:
         }
         yield {"work": "check", "seconds": python(*command, "check", repeats=2)}
         if scale == 1:
+            python(*command, "run", "docker/scenario.toml", "--out", f"{folder}/warm")  # compiles the rest
             yield {
                 "work": "the bundled scenario",
                 "seconds": python(*command, "run", "--out", f"{folder}/out"),

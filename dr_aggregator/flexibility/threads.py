@@ -54,7 +54,7 @@ def over_loads(function: Callable[..., None], loads: int, *arguments: Any) -> No
     edges = np.arange(chunks + 1) * loads // chunks
     jobs = np.column_stack([np.arange(chunks), edges[:-1], edges[1:]])
     threads = min(numba.get_num_threads(), chunks)
-    shares = [np.ascontiguousarray(jobs[thread::threads]) for thread in range(threads)]
+    shares = np.array_split(jobs, threads)  # not in turns: neighbouring slots share a cache line
     others = [_pool().submit(function, share, *arguments) for share in shares[1:]]
     function(shares[0], *arguments)
     for other in others:
