@@ -19,6 +19,7 @@ def main() -> None:
     scale = 0.02 if options.quick else 1.0
     suites = {
         "kernels": partial(kernels.run, scale),
+        "threads": partial(kernels.threading, scale),
         "negotiation": partial(market.negotiation, scale),
         "opf": partial(market.opf, scale),
         "peer": partial(peer.run, options.pyflexad, scale),

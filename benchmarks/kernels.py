@@ -29,7 +29,6 @@ def run(scale: float = 1.0) -> Iterator[Row]:
     fleet = mixed_fleet(round(2_000 * scale))
     yield _cheapest(fleet)
     yield from _disaggregation(fleet)
-    yield from _threads(mixed_fleet(round(50_000 * scale)))
 
 
 def _bid(fleet: dra.Aggregation, sample: int) -> Iterator[Row]:
@@ -108,7 +107,8 @@ def _disaggregation(fleet: dra.Aggregation, limit_s: float = 120.0) -> Iterator[
     )
 
 
-def _threads(fleet: dra.Aggregation) -> Iterator[Row]:
+def threading(scale: float = 1.0) -> Iterator[Row]:
+    fleet = mixed_fleet(round(50_000 * scale))
     if (available := numba.get_num_threads()) < 2:
         return
     responder, signal = fleet.responder(dra.Sharing()), -PRICES / 20
@@ -117,11 +117,11 @@ def _threads(fleet: dra.Aggregation) -> Iterator[Row]:
         ("cheapest profile", lambda: fleet.cheapest(PRICES)),
         ("a pass of disaggregation", lambda: responder.respond(signal).jacobian),
     ):
-        results = []
-        for threads in (1, 2):
+        runs = []
+        for threads in (1, 2) * 20:  # in turns, so that a busy spell of the machine hits both
             numba.set_num_threads(threads)
-            results.append(timed(call, 9))
+            runs.append(timed(call))
         numba.set_num_threads(available)
-        (one_s, one), (two_s, two) = results
+        (one_s, one), (two_s, two) = (min(runs[k::2], key=lambda run: run[0]) for k in (0, 1))
         require(np.array_equal(one, two), "threads do not change the result")
         yield beside(f"{work}, {fleet.count:,} loads, 2 threads", two_s, "1 thread", one_s, "identical")

@@ -31,7 +31,8 @@ def run(scale: float = 1.0) -> Iterator[Row]:
         }
         yield {"work": "check", "seconds": python(*command, "check", repeats=2)}
         if scale == 1:
-            python(*command, "run", "docker/scenario.toml", "--out", f"{folder}/warm")  # compiles the rest
+            python(*command, "init", folder)
+            python(*command, "run", f"{folder}/scenario.toml", "--out", folder)  # compiles the rest
             yield {
                 "work": "the bundled scenario",
                 "seconds": python(*command, "run", "--out", f"{folder}/out"),

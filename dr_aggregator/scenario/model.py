@@ -183,7 +183,7 @@ class Output(Model):
 
 
 class Scenario(Model):
-    format_version: int = FORMAT_VERSION
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
     title: str | None = None
     simulation: Timing
     grid: Grid
@@ -226,7 +226,7 @@ def read_scenario(path: Path, mode: str | None = None) -> Scenario:
     except tomllib.TOMLDecodeError as error:
         hint = "; write a Windows path in 'single quotes' or with /" if "\\" in read_text(path) else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
-    if (version := data.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if isinstance(version := data.get("format_version"), int) and version > FORMAT_VERSION:
         raise InputError(
             f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}, so upgrade it"
         )
