@@ -15,10 +15,8 @@ def reproduce(
 ) -> None:
     """Redraw the paper's Figures 1 to 4, and set its claims beside our figures."""
     from dr_aggregator.paper.reproduce import reproduce as compute
-    from dr_aggregator.results.tables import prepare_folder
 
-    prepare_folder(out, overwrite, ("paper.html", "claims.json"))
-    claims = compute(out, full=full, progress=lambda line: typer.echo(line, err=True))
+    claims = compute(out, full=full, overwrite=overwrite, progress=lambda line: typer.echo(line, err=True))
     print_table(
         [(c.claim, c.paper, c.ours, str(c.verdict)) for c in claims], ("claim", "paper", "ours", "verdict")
     )

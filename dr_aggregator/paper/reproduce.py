@@ -6,19 +6,19 @@ from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
-from dr_aggregator.errors import InputError
 from dr_aggregator.paper import figures
 from dr_aggregator.paper.claims import Claim, analytic_claims, storage_claims, tcl_claims
 from dr_aggregator.paper.storage_pairs import draw_pairs, pair_error, pair_volume
 from dr_aggregator.paper.thermostats import SPREADS, TclCase, tcl_ratios
 from dr_aggregator.report.page import render_page
+from dr_aggregator.results.tables import prepare_folder, write_text
 
 PAGE, TABLE = "paper.html", "claims.json"
 _SEED = 0
 
 
 def reproduce(
-    out: Path, *, full: bool = False, progress: Callable[[str], None] | None = None
+    out: Path, *, full: bool = False, overwrite: bool = False, progress: Callable[[str], None] | None = None
 ) -> tuple[Claim, ...]:
     """Write paper.html and claims.json into the folder `out`, and return the claims.
 
@@ -26,7 +26,7 @@ def reproduce(
     `progress` is called with a line of text as each experiment starts.
     """
     out, say = Path(out), progress or (lambda _: None)
-    _write(out, {})  # before minutes of work
+    prepare_folder(out, overwrite, (PAGE, TABLE))  # before minutes of work
     pairs, samples = (1000, 400_000) if full else (100, 8000)
 
     say("Example 1 and Propositions 1 to 3")
@@ -65,14 +65,6 @@ def reproduce(
     }
     page = render_page("paper/templates/paper.html", figures=drawn, **about, **tables)
     table = json.dumps({"format_version": 1, **about, **tables}, default=asdict, indent=2, ensure_ascii=False)
-    _write(out, {PAGE: page, TABLE: table + "\n"})
+    write_text(out / PAGE, page)
+    write_text(out / TABLE, table + "\n")
     return tuple(claims)
-
-
-def _write(out: Path, files: dict[str, str]) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
-            (out / name).write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write to {out}: {error.strerror}; choose another folder") from None
