@@ -10,34 +10,34 @@ from dr_aggregator.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from dr_aggregator.flexibility.aggregation import Aggregation as Aggregation
-    from dr_aggregator.flexibility.outer import outer_sum as outer_sum
-    from dr_aggregator.flexibility.polytope import Polytope as Polytope
-    from dr_aggregator.flexibility.sets import Sharing as Sharing
-    from dr_aggregator.flexibility.storage import StorageLoads as StorageLoads
-    from dr_aggregator.inputs.grids import read_grid as read_grid
-    from dr_aggregator.inputs.series import read_series as read_series
-    from dr_aggregator.inputs.sessions import read_sessions as read_sessions
-    from dr_aggregator.inputs.weather import read_weather as read_weather
-    from dr_aggregator.market.studies import negotiate as negotiate
-    from dr_aggregator.market.studies import solve_central as solve_central
-    from dr_aggregator.market.studies import solve_opf as solve_opf
+    from dr_aggregator.flexibility.bids.outer_sum import outer_sum as outer_sum
+    from dr_aggregator.flexibility.sets.interface import Sharing as Sharing
+    from dr_aggregator.flexibility.sets.polytope import Polytope as Polytope
+    from dr_aggregator.flexibility.sets.storage import StorageLoads as StorageLoads
+    from dr_aggregator.inputs.grids.loading import read_grid as read_grid
+    from dr_aggregator.inputs.readers.charging_log import read_sessions as read_sessions
+    from dr_aggregator.inputs.readers.series import read_series as read_series
+    from dr_aggregator.inputs.readers.weather import read_weather as read_weather
+    from dr_aggregator.market.solvers import negotiate as negotiate
+    from dr_aggregator.market.solvers import solve_central as solve_central
+    from dr_aggregator.market.solvers import solve_opf as solve_opf
     from dr_aggregator.scenario.run import run_scenario as run_scenario
     from dr_aggregator.simulators.wiring import SIM_CONFIG as SIM_CONFIG
     from dr_aggregator.simulators.wiring import connect_loop as connect_loop
 
 _HOMES = {
     "Aggregation": "flexibility.aggregation",
-    "Polytope": "flexibility.polytope",
-    "Sharing": "flexibility.sets",
-    "StorageLoads": "flexibility.storage",
-    "outer_sum": "flexibility.outer",
-    "negotiate": "market.studies",
-    "solve_central": "market.studies",
-    "solve_opf": "market.studies",
-    "read_grid": "inputs.grids",
-    "read_series": "inputs.series",
-    "read_sessions": "inputs.sessions",
-    "read_weather": "inputs.weather",
+    "Polytope": "flexibility.sets.polytope",
+    "Sharing": "flexibility.sets.interface",
+    "StorageLoads": "flexibility.sets.storage",
+    "outer_sum": "flexibility.bids.outer_sum",
+    "negotiate": "market.solvers",
+    "solve_central": "market.solvers",
+    "solve_opf": "market.solvers",
+    "read_grid": "inputs.grids.loading",
+    "read_series": "inputs.readers.series",
+    "read_sessions": "inputs.readers.charging_log",
+    "read_weather": "inputs.readers.weather",
     "run_scenario": "scenario.run",
     "SIM_CONFIG": "simulators.wiring",
     "connect_loop": "simulators.wiring",

@@ -5,9 +5,9 @@ import pytest
 
 import dr_aggregator as dra
 from dr_aggregator.devices.kinds import KINDS
+from dr_aggregator.loop.outlook import Curtailment, Outage
 from dr_aggregator.scenario import model
 from dr_aggregator.scenario.prepare import prepare
-from dr_aggregator.simulators.outlook import Curtailment, Outage
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

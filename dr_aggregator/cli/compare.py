@@ -13,8 +13,8 @@ def compare(
     """Run a scenario in every mode, on the same draws; write compare.json and compare.html."""
     with progress_bar("steps of all runs") as progress:
         from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
-        from dr_aggregator.scenario.compare import compare_modes
         from dr_aggregator.scenario.model import BUNDLED
+        from dr_aggregator.studies.compare import compare_modes
 
         comparison = compare_modes(scenario or BUNDLED, out, overwrite, progress)
     print_table(

@@ -7,7 +7,7 @@ import numpy as np
 from dr_aggregator.devices.fleet import MW, Fleet, levels
 from dr_aggregator.devices.settings import Efficiency, FleetSettings, Fraction, Positive
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 
 class BatterySettings(FleetSettings):

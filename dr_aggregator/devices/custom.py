@@ -15,10 +15,10 @@ from dr_aggregator.devices.ramps import least_widened
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.rows import row_sizes
-from dr_aggregator.flexibility.sets import Sharing
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.interface import Sharing
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.rows import row_sizes
 from dr_aggregator.schema import Inequalities
 
 

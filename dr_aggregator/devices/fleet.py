@@ -15,9 +15,9 @@ from dr_aggregator.devices.settings import Disturbances, FleetSettings
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.sets import LoadSet, Sharing
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 from dr_aggregator.schema import Model
 
 MW = 1e-3  # in a kW

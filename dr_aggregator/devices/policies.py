@@ -8,7 +8,7 @@ import numpy as np
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets import Sharing
+from dr_aggregator.flexibility.sets.interface import Sharing
 from dr_aggregator.schema import suggestion
 
 

@@ -8,7 +8,7 @@ from dr_aggregator.devices.fleet import MW, Fleet
 from dr_aggregator.devices.settings import FleetSettings, Real
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 
 class PowerSettings(FleetSettings):

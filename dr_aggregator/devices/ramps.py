@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.classes import storage_polytope, with_ramp_limit
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 
 def least_widened(polytope: Polytope, soft: NDArray[np.bool_], size: float) -> tuple[Polytope, bool]:

@@ -17,7 +17,7 @@ from dr_aggregator.devices.policies import Policy, equitable
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets import (
+from dr_aggregator.flexibility.sets.interface import (
     BidRows,
     LinearForm,
     LoadSet,
@@ -27,8 +27,8 @@ from dr_aggregator.flexibility.sets import (
     RowHints,
     Sharing,
 )
-from dr_aggregator.flexibility.storage import StorageLoads
-from dr_aggregator.flexibility.storage_responder import StorageResponder
+from dr_aggregator.flexibility.sets.storage import StorageLoads
+from dr_aggregator.flexibility.splitting.storage_responder import StorageResponder
 
 
 class _Extent(NamedTuple):

@@ -17,8 +17,8 @@ from dr_aggregator.devices.thermal import Rooms, corridors, hold_setpoints, run_
 from dr_aggregator.devices.timeline import through
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.storage import StorageLoads
-from dr_aggregator.flexibility.threads import over_loads
+from dr_aggregator.flexibility.kernels.threads import over_loads
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 
 class TCLSettings(FleetSettings):

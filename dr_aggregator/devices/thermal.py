@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.threads import Jobs, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, kernel
 
 
 class Rooms(NamedTuple):

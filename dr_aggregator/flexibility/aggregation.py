@@ -11,11 +11,8 @@ from scipy import sparse
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile
-from dr_aggregator.flexibility.disaggregation import Split, split_target
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.rows import rows_not_in
-from dr_aggregator.flexibility.sets import (
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.interface import (
     BidRows,
     LinearForm,
     LoadSet,
@@ -25,6 +22,9 @@ from dr_aggregator.flexibility.sets import (
     RowHints,
     Sharing,
 )
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.rows import rows_not_in
+from dr_aggregator.flexibility.splitting.disaggregation import Split, split_target
 
 
 class Aggregation:

@@ -13,8 +13,8 @@ import numpy as np
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.classes import storage_polytope
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.polytope import Polytope
 
 _LARGEST = float(np.finfo(float).max)
 _TINY = float(np.finfo(float).tiny)

@@ -9,9 +9,9 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.sets import LoadSet
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.interface import LoadSet
+from dr_aggregator.flexibility.sets.polytope import Polytope
 
 _MOST_FOR_SUM = 6
 _MOST_FOR_VOLUME = 8

@@ -8,8 +8,8 @@ from scipy.special import ndtri, stdtrit
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.exact import frame_of
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
 
 _BATCH = 4096
 _LEAST_RUNS = 40

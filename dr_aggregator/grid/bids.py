@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.program import Ids, Program
 
 

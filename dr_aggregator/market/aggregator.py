@@ -8,10 +8,10 @@ from pydantic import Field
 
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.disaggregation import split_rolling
-from dr_aggregator.flexibility.margin import WithMargin
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.sets import LoadSet, Sharing
+from dr_aggregator.flexibility.bids.margin import WithMargin
+from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.splitting.disaggregation import split_rolling
 from dr_aggregator.schema import Model
 
 

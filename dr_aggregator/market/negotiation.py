@@ -17,7 +17,7 @@ from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
 from dr_aggregator.grid.opf import Solution, describe
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.offers import Bids, Key
-from dr_aggregator.market.results import NegotiationResult, Tables
+from dr_aggregator.market.outcomes import NegotiationResult, Tables
 from dr_aggregator.market.rounds import Answer, Query
 
 DEFAULT_TOLERANCE = 1e-3

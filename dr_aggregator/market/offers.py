@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.sets import LoadSet
+from dr_aggregator.flexibility.sets.interface import LoadSet
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.bids import BidBlock, require_nonempty
 from dr_aggregator.grid.opf import Opf, Solution, describe
 from dr_aggregator.grid.program import Ids, InfeasibleError

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.sets import LoadSet
+from dr_aggregator.flexibility.sets.interface import LoadSet
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.ac import AcCheck
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
@@ -19,7 +19,7 @@ from dr_aggregator.grid.opf import Opf, Solution, describe
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
-from dr_aggregator.market.results import OpfResult, Settlement, Tables
+from dr_aggregator.market.outcomes import OpfResult, Settlement, Tables
 
 Profiles = Mapping[Any, ArrayLike]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets import LoadSet
+from dr_aggregator.flexibility.sets.interface import LoadSet
 
 
 @dataclass(frozen=True, eq=False)

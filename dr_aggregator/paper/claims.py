@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from dr_aggregator.flexibility.bids.outer_sum import outer_sum
 from dr_aggregator.flexibility.classes import deferrable_polytope, power_polytope
 from dr_aggregator.flexibility.exact import exact_sum
-from dr_aggregator.flexibility.outer import outer_sum
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.paper.storage_pairs import PairError, PairVolume
 from dr_aggregator.paper.thermostats import SPREADS, TclRatios, lies_in
 

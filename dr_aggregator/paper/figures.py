@@ -6,7 +6,7 @@ import numpy as np
 from plotly.graph_objects import Figure
 
 from dr_aggregator.flexibility.aggregation import Aggregation
-from dr_aggregator.flexibility.outer import outer_sum
+from dr_aggregator.flexibility.bids.outer_sum import outer_sum
 from dr_aggregator.paper.claims import TRIANGLES
 from dr_aggregator.paper.storage_pairs import PairError, PairVolume
 from dr_aggregator.paper.thermostats import SPREADS, TclRatios

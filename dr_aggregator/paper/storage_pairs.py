@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.bids.outer_sum import outer_sum
 from dr_aggregator.flexibility.classes import storage_polytope
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.outer import outer_sum
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.volume import estimate_volume
 from dr_aggregator.paper.subsets import subset_directions, subset_volumes
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.baselines import mean_retention_bid, necessary_battery, sufficient_battery
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 from dr_aggregator.flexibility.volume import estimate_volume
 
 SPREADS = {"low": 0.1, "high": 0.2}

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
+from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.offers import MAX_CENTRAL_LOAD_PERIODS
-from dr_aggregator.simulators.base import RunSettings
 
 MOST_LOAD_PERIODS = 400_000_000  # in one process, at about 30 bytes each
 MOST_LOAD_DAYS = 200_000_000  # of loads whose stays are drawn for the whole run

@@ -11,11 +11,11 @@ from dr_aggregator.devices.kinds import KINDS
 from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.files import read_text
+from dr_aggregator.loop.messages import Name
+from dr_aggregator.loop.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
+from dr_aggregator.loop.settings import Timing
 from dr_aggregator.schema import Model, parse, suggestion
 from dr_aggregator.simulators.aggregator import AggregatorSettings
-from dr_aggregator.simulators.base import Timing
-from dr_aggregator.simulators.messages import Name
-from dr_aggregator.simulators.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
 from dr_aggregator.simulators.wire import DEFAULT_MESSAGE_MB, Address
 
 FORMAT_VERSION = 1

@@ -15,13 +15,13 @@ from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.inputs.record import Reading
+from dr_aggregator.loop.outlook import OperatorSettings, Outlook
+from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.scenario.limits import check_fleets, check_grid
 from dr_aggregator.scenario.model import FleetEntry, Scenario, read_scenario
 from dr_aggregator.scenario.sources import Sources
 from dr_aggregator.schema import parse
-from dr_aggregator.simulators.base import RunSettings
-from dr_aggregator.simulators.outlook import OperatorSettings, Outlook
 
 
 @dataclass(frozen=True, eq=False)

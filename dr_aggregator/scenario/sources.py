@@ -12,15 +12,16 @@ from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.inputs import replay
-from dr_aggregator.inputs.device_tables import load_devices
 from dr_aggregator.inputs.files import check_limit, read_text
-from dr_aggregator.inputs.grids import load_grid
+from dr_aggregator.inputs.grids.loading import load_grid
+from dr_aggregator.inputs.grids.simbench_profiles import has_profiles, profiles_mw
+from dr_aggregator.inputs.readers import replay
+from dr_aggregator.inputs.readers.charging_log import read_sessions
+from dr_aggregator.inputs.readers.device_tables import load_devices
+from dr_aggregator.inputs.readers.series import load_series
+from dr_aggregator.inputs.readers.weather import bundled_tmy3, load_weather
 from dr_aggregator.inputs.record import Reading, Repairs
-from dr_aggregator.inputs.series import load_series
-from dr_aggregator.inputs.sessions import read_sessions
-from dr_aggregator.inputs.simbench_profiles import has_profiles, profiles_mw
-from dr_aggregator.inputs.weather import bundled_tmy3, load_weather
+from dr_aggregator.loop.settings import Timing
 from dr_aggregator.scenario.model import (
     File,
     FileKeys,
@@ -31,7 +32,6 @@ from dr_aggregator.scenario.model import (
     Sessions,
     Weather,
 )
-from dr_aggregator.simulators.base import Timing
 
 GREENSBORO = "builtin:greensboro"
 MOST_DRAWN_SESSIONS = 50_000_000

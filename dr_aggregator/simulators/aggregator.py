@@ -11,11 +11,7 @@ from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.fleet import Reading
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import as_profile, as_profiles
-from dr_aggregator.market import rounds
-from dr_aggregator.market.aggregator import Bidding, Offered, Portfolio
-from dr_aggregator.schema import parse
-from dr_aggregator.simulators.base import Inputs, Role, RunSettings, Simulator
-from dr_aggregator.simulators.messages import (
+from dr_aggregator.loop.messages import (
     Account,
     Answer,
     Bid,
@@ -27,6 +23,11 @@ from dr_aggregator.simulators.messages import (
     Setpoints,
     inequalities,
 )
+from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.market import rounds
+from dr_aggregator.market.aggregator import Bidding, Offered, Portfolio
+from dr_aggregator.schema import parse
+from dr_aggregator.simulators.base import Inputs, Role, Simulator
 
 
 class AggregatorSettings(Bidding):

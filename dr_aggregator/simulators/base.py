@@ -3,100 +3,18 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from datetime import UTC, datetime
-from functools import cached_property
 from numbers import Real
-from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
-from zoneinfo import ZoneInfo, available_timezones
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
 import mosaik_api_v3
-from pydantic import Field, field_validator, model_validator
 
-from dr_aggregator.devices.settings import Disturbances
-from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.schema import Model, parse, suggestion
+from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.schema import parse, suggestion
 from dr_aggregator.simulators.wiring import RUN_SETTINGS
 
-MOST_HORIZON_PERIODS = 672
-MOST_STEPS = 600_000
-
-Mode = Literal["outer", "negotiated", "uncontrolled", "central"]
 Role = Literal["trigger", "measurement", "message", "value"]  # two kinds of input, then two of output
 Inputs = Mapping[str, Mapping[str, Any]]  # attribute -> sender -> value
-
-
-class Timing(Model):
-    """When a run takes place. A start without an offset is on the clock of `timezone`."""
-
-    start: datetime
-    timezone: str = "UTC"
-    hours: float = Field(24.0, gt=0)
-    step_minutes: float = Field(15.0, gt=0)
-    horizon_hours: float = Field(12.0, gt=0)
-    seed: int = Field(0, ge=0)
-    mode: Mode = "outer"
-
-    @field_validator("start", mode="before")
-    @classmethod
-    def _from_text(cls, start: Any) -> Any:
-        try:
-            return start if isinstance(start, datetime) else datetime.fromisoformat(str(start))
-        except ValueError:
-            raise ValueError(f"{start!r} is not a date and time such as 2024-07-15T00:00:00") from None
-
-    @field_validator("timezone")
-    @classmethod
-    def _known(cls, timezone: str) -> str:
-        try:
-            ZoneInfo(timezone)
-        except (KeyError, ValueError, OSError):
-            hint = suggestion(timezone, sorted(available_timezones()))
-            hint = hint if hint.endswith("?") else 'give a name such as "Europe/Berlin"'
-            raise ValueError(f"{timezone!r} is unknown; {hint}") from None
-        return timezone
-
-    @model_validator(mode="after")
-    def _whole_periods(self) -> Self:
-        for key, most in (("hours", MOST_STEPS), ("horizon_hours", MOST_HORIZON_PERIODS)):
-            periods = getattr(self, key) * 60 / self.step_minutes
-            if periods > most:
-                raise ValueError(
-                    f"{key} makes {periods:,.0f} periods, and the limit is {most:,}; lengthen step_minutes"
-                )
-            if not math.isclose(periods, round(periods)):
-                nearest = max(round(periods), 1) * self.step_minutes / 60
-                raise ValueError(
-                    f"{key} = {getattr(self, key):g} is no multiple of step_minutes = {self.step_minutes:g}; "
-                    f"the nearest is {nearest:g}"
-                )
-        if self.start.tzinfo is None:
-            first, second = (
-                self.start.replace(tzinfo=ZoneInfo(self.timezone), fold=f).utcoffset() for f in (0, 1)
-            )
-            if first != second:
-                raise ValueError(
-                    f"start = {self.start} is skipped or repeated by a clock change; add its UTC offset"
-                )
-        return self
-
-    @cached_property
-    def timeline(self) -> Timeline:
-        zone = ZoneInfo(self.timezone)
-        start = (
-            (self.start if self.start.tzinfo else self.start.replace(tzinfo=zone))
-            .astimezone(UTC)
-            .astimezone(zone)
-        )
-        steps, horizon = (round(hours * 60 / self.step_minutes) for hours in (self.hours, self.horizon_hours))
-        return Timeline(start, self.step_minutes, steps, horizon)
-
-
-class RunSettings(Timing):
-    """The parameters of `world.start`. Give every simulator of a run the same."""
-
-    start: datetime = Field(alias="start_date")
-    disturbances: Disturbances = Field(default_factory=Disturbances)
 
 
 class Entity(Protocol):

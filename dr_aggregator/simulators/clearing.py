@@ -8,11 +8,7 @@ import numpy as np
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.market import results, rounds
-from dr_aggregator.market.negotiation import Negotiation
-from dr_aggregator.market.operator import Operator
-from dr_aggregator.simulators.base import Inputs, RunSettings, measurement
-from dr_aggregator.simulators.messages import (
+from dr_aggregator.loop.messages import (
     Account,
     Answer,
     Bid,
@@ -22,7 +18,12 @@ from dr_aggregator.simulators.messages import (
     Settlement,
     SlackUsed,
 )
-from dr_aggregator.simulators.outlook import OperatorSettings, Outlook
+from dr_aggregator.loop.outlook import OperatorSettings, Outlook
+from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.market import outcomes, rounds
+from dr_aggregator.market.negotiation import Negotiation
+from dr_aggregator.market.operator import Operator
+from dr_aggregator.simulators.base import Inputs, measurement
 
 
 class OperatorEntity:
@@ -39,7 +40,7 @@ class OperatorEntity:
         self._buses: dict[str, int] = {}
         self._expected_mw: dict[str, FloatArray] = {}  # what stands in for a lost bid
         self._lost: set[str] = set()
-        self._plan: results.OpfResult | None = None
+        self._plan: outcomes.OpfResult | None = None
 
     def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
         try:
@@ -111,7 +112,7 @@ class OperatorEntity:
             raise RunError(f"unusable Answer message: {error}") from None
         return self._ask()
 
-    def _dispatch(self, plan: results.OpfResult) -> dict[str, Any]:
+    def _dispatch(self, plan: outcomes.OpfResult) -> dict[str, Any]:
         self._plan = plan
         self._expected_mw = {name: np.append(mw[1:], mw[-1]) for name, mw in plan.dispatch.items()}
         powers = {s: None if name in self._lost else plan.dispatch[name] for name, s in self._senders.items()}
@@ -124,7 +125,7 @@ class OperatorEntity:
         realised_mw = {name: account.realised_mw for name, account in accounts.items()}
         settled = self._operator.settle(self._truth, realised_mw, ac_check=self._settings.ac_check)
         dc, ac, plan = settled.dc, settled.ac, self._plan or settled.dc
-        negotiated = plan if isinstance(plan, results.NegotiationResult) else None
+        negotiated = plan if isinstance(plan, outcomes.NegotiationResult) else None
         dc_loading, ac_loading = dc.loading_percent.iloc[0], None if ac is None else ac.loading_percent
         vm_pu = (
             np.full(dc.prices.shape[1], np.nan)

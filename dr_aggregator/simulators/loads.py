@@ -11,9 +11,10 @@ from dr_aggregator.devices.policies import find_policy
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.devices.shards import ShardedFleet
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Setpoints
+from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.schema import Array, Model, parse
-from dr_aggregator.simulators.base import Inputs, Role, RunSettings, Simulator, measurement
-from dr_aggregator.simulators.messages import Detail, Name, Offer, Report, Setpoints
+from dr_aggregator.simulators.base import Inputs, Role, Simulator, measurement
 
 
 class Sharding(Model):

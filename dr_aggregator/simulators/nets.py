@@ -10,7 +10,7 @@ import pandas as pd
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.files import MAX_BUSES, check_limit
-from dr_aggregator.inputs.grids import read_grid
+from dr_aggregator.inputs.grids.loading import read_grid
 
 _DATA_CLASSES = re.compile(
     r"pandapower\.auxiliary:pandapowerNet|pandas(\.core\.(frame|series))?:(DataFrame|Series)"

@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
+from dr_aggregator.loop.outlook import OperatorSettings
 from dr_aggregator.schema import parse
 from dr_aggregator.simulators.base import Entity, Role, Simulator
-from dr_aggregator.simulators.outlook import OperatorSettings
 
 
 class OperatorSimulator(Simulator[Entity]):

@@ -11,11 +11,12 @@ from pydantic import Field
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.loop.messages import Account, Detail, Settlement
+from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.results.summary import summarise, write_json
 from dr_aggregator.results.tables import append_rows, prepare_folder
 from dr_aggregator.schema import Model, parse
-from dr_aggregator.simulators.base import Inputs, Role, RunSettings, Simulator
-from dr_aggregator.simulators.messages import Account, Detail, Settlement
+from dr_aggregator.simulators.base import Inputs, Role, Simulator
 
 Rows = Iterator[dict[str, Any]]
 

@@ -10,7 +10,7 @@ from dr_aggregator.flexibility.classes import (
     storage_polytope,
     with_ramp_limit,
 )
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.polytope import Polytope
 
 
 def plain_support(polytope, directions):

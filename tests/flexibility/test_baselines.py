@@ -4,7 +4,7 @@ import pytest
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.baselines import mean_retention_bid, necessary_battery, sufficient_battery
 from dr_aggregator.flexibility.classes import storage_polytope
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 from tests.flexibility.polytopes import plain_support
 
 BIDS = [sufficient_battery, mean_retention_bid, necessary_battery]

@@ -11,7 +11,7 @@ from dr_aggregator.flexibility.classes import (
     tcl_polytope,
     with_ramp_limit,
 )
-from dr_aggregator.flexibility.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from tests.flexibility.polytopes import plain_support
 
 LOSSES = {"charge_efficiency": 0.9, "discharge_efficiency": 0.8}

@@ -8,8 +8,8 @@ from scipy.spatial import ConvexHull
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.classes import deferrable_polytope, power_polytope
 from dr_aggregator.flexibility.exact import exact_sum, exact_volume
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 from tests.flexibility.polytopes import SHAPES, plain_support
 
 

@@ -3,13 +3,13 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp, nnls
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility import active_set
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.classes import deferrable_polytope, power_polytope, storage_polytope
-from dr_aggregator.flexibility.general import PolytopeLoads
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.sets import Sharing
-from dr_aggregator.flexibility.storage import StorageLoads
+from dr_aggregator.flexibility.kernels import active_set
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.interface import Sharing
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.storage import StorageLoads
 from tests.flexibility.polytopes import SHAPES, plain_support, ramped
 
 SQUARE = power_polytope([0, 0], 1)

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 import dr_aggregator as dra
-from dr_aggregator.flexibility.margin import WithMargin
+from dr_aggregator.flexibility.bids.margin import WithMargin
 
 
 def test_margin_shrinks_the_set_towards_the_reference():

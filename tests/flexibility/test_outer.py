@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.bids.outer_sum import outer_sum
 from dr_aggregator.flexibility.classes import deferrable_polytope, power_polytope
-from dr_aggregator.flexibility.outer import outer_sum
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from tests.flexibility.polytopes import SHAPES, plain_support
 
 TRIANGLE = [[-1, 0], [0, -1], [1, 1]]

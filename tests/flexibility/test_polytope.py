@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.polytope import Polytope
-from dr_aggregator.flexibility.rows import common_rows, rows_not_in
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.rows import common_rows, rows_not_in
 from tests.flexibility.polytopes import SHAPES, plain_support, scattered
 
 TRIANGLE = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])

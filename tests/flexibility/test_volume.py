@@ -6,7 +6,7 @@ import pytest
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.classes import deferrable_polytope, power_polytope, storage_polytope
-from dr_aggregator.flexibility.polytope import Polytope
+from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.volume import estimate_volume
 
 

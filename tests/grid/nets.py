@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 
 import dr_aggregator as dra
-from dr_aggregator.flexibility.sets import BidRows
+from dr_aggregator.flexibility.sets.interface import BidRows
 
 KV = 110.0
 

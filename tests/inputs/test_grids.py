@@ -10,8 +10,8 @@ import pytest
 from pandapower.io_utils import to_dict_of_dfs
 
 from dr_aggregator import InputError, read_grid
-from dr_aggregator.inputs import grids
-from dr_aggregator.inputs.simbench_profiles import has_profiles, profiles_mw
+from dr_aggregator.inputs.grids import loading
+from dr_aggregator.inputs.grids.simbench_profiles import has_profiles, profiles_mw
 
 CODE = "1-LV-rural1--0-sw"
 
@@ -75,7 +75,7 @@ def test_an_unknown_name_is_refused(name, message):
 def test_too_many_buses_are_refused(net, write, monkeypatch):
     with pytest.raises(InputError, match="100,001 buses"):
         read_grid(write("mpc.bus = [\n" + "1;\n" * 100_001 + "];", "large.m"))
-    monkeypatch.setattr(grids, "MAX_BUSES", 8)
+    monkeypatch.setattr(loading, "MAX_BUSES", 8)
     with pytest.raises(InputError, match="9 buses"):
         read_grid(write(pp.to_json(net), "net.json"))
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
 from dr_aggregator import InputError, read_grid
-from dr_aggregator.inputs.grids import load_grid
+from dr_aggregator.inputs.grids.loading import load_grid
 
 CASE = """function mpc = small
 mpc.version = '2';

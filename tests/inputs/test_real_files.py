@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dr_aggregator import InputError, read_series, read_sessions, read_weather
-from dr_aggregator.inputs.series import load_series
+from dr_aggregator.inputs.readers.series import load_series
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*attrs")
 GERMAN = {"sep": ";", "decimal": ",", "thousands": "."}

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dr_aggregator import InputError
-from dr_aggregator.inputs.series import load_series
+from dr_aggregator.inputs.readers.series import load_series
 
 PARIS, NEW_YORK = ZoneInfo("Europe/Paris"), ZoneInfo("America/New_York")
 HOUR, QUARTER = timedelta(hours=1), timedelta(minutes=15)

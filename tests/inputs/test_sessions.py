@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dr_aggregator import InputError, read_sessions
-from dr_aggregator.inputs.replay import days_to_draw, replay, resample
+from dr_aggregator.inputs.readers.replay import days_to_draw, replay, resample
 
 ZONE = ZoneInfo("America/Los_Angeles")
 HEADER = "arrival,departure,energy_kwh\n"

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from dr_aggregator import InputError, read_series
-from dr_aggregator.inputs import files, tables
-from dr_aggregator.inputs.device_tables import load_devices
-from dr_aggregator.inputs.names import unit_in
-from dr_aggregator.inputs.series import load_series
-from dr_aggregator.inputs.zones import localise, to_seconds, zone_named
+from dr_aggregator.inputs import files
+from dr_aggregator.inputs.clocks.zones import localise, to_seconds, zone_named
+from dr_aggregator.inputs.readers.device_tables import load_devices
+from dr_aggregator.inputs.readers.series import load_series
+from dr_aggregator.inputs.tables.column_names import unit_in
 
 ZONE = "Europe/Berlin"
 TIMES = pd.date_range("2024-03-13 11:00", periods=3, freq="h", tz=ZONE)
@@ -161,7 +161,7 @@ def test_files_past_the_limits_are_refused(write, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="bytes are above the limit"):
         read_series(tmp_path / "sparse.csv", ZONE)
     with pytest.raises(InputError, match="rows are above the limit"):
-        read_series(write("1\n" * (tables.MAX_ROWS + 1)), ZONE)
+        read_series(write("1\n" * (files.MAX_ROWS + 1)), ZONE)
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", " " * 10_001)

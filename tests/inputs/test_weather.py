@@ -7,7 +7,7 @@ import pytest
 from pvlib.iotools import read_tmy3
 
 from dr_aggregator import InputError, read_weather
-from dr_aggregator.inputs.weather import bundled_tmy3, load_weather
+from dr_aggregator.inputs.readers.weather import bundled_tmy3, load_weather
 
 NEW_YORK = ZoneInfo("America/New_York")
 HOUR = timedelta(hours=1)

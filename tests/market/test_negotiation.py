@@ -10,7 +10,7 @@ import dr_aggregator as dra
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.rounds import Answer, answer_query
-from dr_aggregator.market.studies import solve_central
+from dr_aggregator.market.solvers import solve_central
 from tests.grid.nets import box, generator, two_buses
 from tests.market import cases
 

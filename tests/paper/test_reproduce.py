@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.bids.outer_sum import outer_sum
 from dr_aggregator.flexibility.classes import storage_polytope, tcl_polytope
 from dr_aggregator.flexibility.exact import exact_sum, exact_volume
-from dr_aggregator.flexibility.outer import outer_sum
 from dr_aggregator.paper.claims import storage_claims, tcl_claims
 from dr_aggregator.paper.reproduce import reproduce
 from dr_aggregator.paper.storage_pairs import PairError, PairVolume, draw_pairs, pair_error

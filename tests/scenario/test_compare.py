@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 import dr_aggregator as dra
 from dr_aggregator.cli import app
 from dr_aggregator.results.tables import TABLES
-from dr_aggregator.scenario import compare
 from dr_aggregator.scenario.prepare import prepare
+from dr_aggregator.studies import compare
 from tests.report.pages import words
 from tests.scenario.small import write_scenario
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dr_aggregator as dra
-from dr_aggregator.simulators.base import RunSettings
-from dr_aggregator.simulators.messages import Dispatch
+from dr_aggregator.loop.messages import Dispatch
+from dr_aggregator.loop.settings import RunSettings
 from tests.simulators.loop import run_loop, simulator_class, tables
 from tests.simulators.schema import MESSAGES, PUBLISHED, current_schema
 

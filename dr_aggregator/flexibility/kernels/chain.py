@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
 
 LO, HI, S_MIN, S_MAX = range(4)
 ROUNDING = 4e-15  # of a state's magnitude: differences below this carry no information

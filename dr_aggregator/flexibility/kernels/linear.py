@@ -25,7 +25,7 @@ from dr_aggregator.flexibility.kernels.chain import (
     tighten,
     unpack,
 )
-from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table. The first three have a column for each piece, the others for each period or age.
 SLOPE, AMOUNT, GAIN, DECAY, DISCOUNT, PRICE, POWER, PREFIX = range(8)

@@ -26,7 +26,7 @@ from dr_aggregator.flexibility.kernels.chain import (
     tighten,
     unpack,
 )
-from dr_aggregator.flexibility.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table, with a column for each period.
 REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, WASTE, ENDS = range(8)

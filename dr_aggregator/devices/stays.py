@@ -1,0 +1,159 @@
+"""Devices that need some energy between an arrival and a departure. On their own they start at once."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dr_aggregator.devices.battery import power_to_store, stored_by
+from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Indices, Settings
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.kernels.threads import Jobs, kernel, over_loads
+from dr_aggregator.flexibility.sets.storage import StorageLoads
+
+
+@dataclass(frozen=True, eq=False)
+class Stays:
+    """An entry for each stay, in order of device, with times in hours since the run's start."""
+
+    device: Indices  # its position in the fleet or shard
+    number: Indices  # the same in any shard, for its draws
+    arrival_h: FloatArray
+    departure_h: FloatArray
+    need_kwh: FloatArray  # in the device, after losses
+    max_power_kw: FloatArray
+
+
+@kernel
+def _presence(
+    jobs: Jobs, arrival: FloatArray, departure: FloatArray, scale: FloatArray, out: FloatArray
+) -> None:
+    """Write scale times the share of each period that a stay covers; times are in periods from now."""
+    for _, first, end in jobs:
+        for i in range(first, end):
+            for t in range(out.shape[1]):
+                out[i, t] = scale[i] * max(min(departure[i], t + 1.0) - max(arrival[i], t), 0.0)
+
+
+class SessionFleet(Fleet[Settings]):
+    """Each stay that touches the horizon is one row of the offer."""
+
+    # For each device; a subclass may replace them in `_stays`.
+    charge_efficiency: FloatArray
+    discharge_efficiency: FloatArray
+    discharge_kw: FloatArray
+    depth_kwh: FloatArray  # how far it may discharge below its level on arrival
+
+    @abstractmethod
+    def _stays(self) -> Stays: ...
+
+    def _create(self) -> None:
+        count = len(self.numbers)
+        self.charge_efficiency = self.discharge_efficiency = np.ones(count)
+        self.discharge_kw = self.depth_kwh = np.zeros(count)
+        self.stays = stays = self._stays()
+        self.range_kw = np.full(count, 1e-9)
+        np.maximum.at(self.range_kw, stays.device, stays.max_power_kw + self.discharge_kw[stays.device])
+        self._true_power_kw = (
+            stays.max_power_kw * self.true_value("max_power_kw", np.ones(count))[stays.device]
+        )
+        self._leaves_h = stays.departure_h
+        if chance := self.disturbances.early_departures:
+            early = self.draws.uniform("early", stays.number) < chance
+            cut = 0.5 * early * self.draws.uniform("how early", stays.number)
+            self._leaves_h = stays.departure_h - cut * (stays.departure_h - np.maximum(stays.arrival_h, 0))
+        self.charged_kwh = np.zeros(len(stays.device))
+
+    def _daily(
+        self, arrival_h: FloatArray, departure_h: FloatArray, need_kwh: FloatArray, power_kw: FloatArray
+    ) -> Stays:
+        """Return the stays in tables (days, devices); those under way have charged since they began."""
+        device, day = np.nonzero(((departure_h > np.maximum(arrival_h, 0)) & (need_kwh > 0)).T)
+        arrival_h, power_kw = arrival_h[day, device], power_kw[device]
+        done_kwh = np.maximum(-arrival_h, 0) * power_kw * self.charge_efficiency[device]
+        number = day * self.settings.count + self.numbers[device]
+        need_kwh = np.maximum(need_kwh[day, device] - done_kwh, 0)
+        return Stays(device, number, arrival_h, departure_h[day, device], need_kwh, power_kw)
+
+    def _present(self, periods: float) -> Indices:
+        """Return the stays that have not ended, and begin within so many periods."""
+        hours = self.timeline.step_hours
+        return np.flatnonzero(
+            (self._leaves_h > self.step * hours) & (self.stays.arrival_h < (self.step + periods) * hours)
+        )
+
+    def _offered(self) -> Indices:
+        return self._present(1e-9 if self.disturbances.unknown_arrivals else self.timeline.horizon)
+
+    def members(self) -> Indices:
+        return self.stays.device[self._offered()]
+
+    def _limits(self, rows: Indices, departure_h: FloatArray, limit: FloatArray, periods: int) -> FloatArray:
+        out = np.empty((len(rows), periods))
+        arrival, departure = (
+            h[rows] / self.timeline.step_hours - self.step for h in (self.stays.arrival_h, departure_h)
+        )
+        over_loads(_presence, len(rows), arrival, departure, limit, out)
+        return out
+
+    def _flexibility(self) -> tuple[StorageLoads, int]:
+        rows, stays, horizon, hours = (
+            self._offered(),
+            self.stays,
+            self.timeline.horizon,
+            self.timeline.step_hours,
+        )
+        device, power = stays.device[rows], stays.max_power_kw[rows] * MW
+        charge, discharge = self.charge_efficiency[device], self.discharge_efficiency[device]
+        p_max = self._limits(rows, stays.departure_h, power, horizon)
+        start, need = self.charged_kwh[rows] * MW, stays.need_kwh[rows] * MW
+        p_min: FloatArray | float = 0.0
+        if self.discharge_kw.any():
+            p_min = self._limits(rows, stays.departure_h, -self.discharge_kw[device] * MW, horizon)
+            # The first period is applied, so it gets the true limit and not the hull's.
+            p_max[:, 0] = np.clip((need - start) / (charge * hours), 0, p_max[:, 0])
+        # A stay that outlasts the horizon must end it able to finish at full power.
+        due = need - charge * power * np.maximum(stays.departure_h[rows] - (self.step + horizon) * hours, 0)
+        fullest = start + charge * hours * p_max.sum(axis=1)
+        e_min = np.repeat(np.minimum(-self.depth_kwh[device] * MW, start)[:, None], horizon, axis=1)
+        e_min[:, -1] = np.clip(due, e_min[:, -1], fullest)
+        loads = StorageLoads(
+            p_min, p_max, e_min, np.maximum(need, start)[:, None], 1.0, start, hours,
+            charge_efficiency=charge, discharge_efficiency=discharge, copy=False,
+        )  # fmt: skip
+        return loads, int((due > fullest + NOISE * MW).sum())
+
+    def preferred_mw(self, periods: int) -> FloatArray:
+        rows, stays = self._offered(), self.stays
+        power_kw = stays.max_power_kw[rows]
+        left_h = (stays.need_kwh - self.charged_kwh)[rows] / (
+            power_kw * self.charge_efficiency[stays.device[rows]]
+        )
+        full_h = stays.departure_h.copy()
+        starts_h = np.maximum(stays.arrival_h[rows], self.step * self.timeline.step_hours)
+        full_h[rows] = np.minimum(full_h[rows], starts_h + left_h)
+        return self._limits(rows, full_h, power_kw * MW, periods)
+
+    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
+        stays, hours = self.stays, self.timeline.step_hours
+        wish_kw = np.full(len(stays.device), np.inf)
+        wish_kw[self._offered()] = np.where(np.isnan(setpoints_kw), np.inf, setpoints_kw)
+        rows = self._present(1)
+        device, charged_kwh, need_kwh = stays.device[rows], self.charged_kwh[rows], stays.need_kwh[rows]
+        efficiency = self.charge_efficiency[device], self.discharge_efficiency[device]
+        share = self._limits(rows, self._leaves_h, np.ones(len(rows)), 1)[:, 0]
+        least, most = (
+            power_to_store((e - charged_kwh) / hours, *efficiency)
+            for e in (-self.depth_kwh[device], need_kwh)
+        )
+        power_kw = np.clip(wish_kw[rows], least, most)
+        power_kw = np.clip(power_kw, -share * self.discharge_kw[device], share * self._true_power_kw[rows])
+        self.charged_kwh[rows] += stored_by(power_kw, *efficiency) * hours
+        owed_kwh = need_kwh - self.charged_kwh[rows]
+        gone = self._leaves_h[rows] <= (self.step + 1) * hours
+        return np.bincount(device, power_kw, len(self.numbers)).astype(float), {
+            "unserved_kwh": float(owed_kwh[gone & (owed_kwh > NOISE)].sum()),
+            "stored_kwh": -float((owed_kwh / efficiency[0])[~gone].sum()),
+            "plugged_in": int((~gone).sum()),
+        }

@@ -1,0 +1,1 @@
+"""Polytopes that contain a sum of sets."""

@@ -1,0 +1,1 @@
+"""Sharing a total among the loads of a set."""

@@ -1,0 +1,168 @@
+"""Time zones: the one that a file's clock follows, and the change from that clock to UTC."""
+
+import difflib
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import chain
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.inputs.clocks.date_text import HOUR
+from dr_aggregator.inputs.tables.column_names import says, words
+from dr_aggregator.inputs.tables.table import Table
+
+_HOURS_EAST = {
+    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0),
+    **dict.fromkeys(("CET", "MEZ", "WEST", "BST"), 1),
+    **dict.fromkeys(("CEST", "MESZ", "EET"), 2),
+    **{"EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10},
+    **{"EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
+}
+_HEADER_ZONES = {
+    "cet|cest|mesz": "Europe/Brussels",
+    "eet|eest": "Europe/Athens",
+    "wet west": "Europe/Lisbon",
+    "gmt bst": "Europe/London",
+    "ept|edt|eastern": "America/New_York",
+    "cdt|central time": "America/Chicago",
+    "mdt|mountain time": "America/Denver",
+    "pdt|pacific": "America/Los_Angeles",
+}
+_OFFSET = re.compile(r"(?i)(?:utc|gmt)? ?([-+]?)(1[0-4]|0?\d)(?::?([0-5]\d)|\.0+)?")
+
+
+def zone_named(name: str | tzinfo, option: str = "timezone") -> tzinfo:
+    """Return the zone of a name such as "Europe/Oslo", or of a fixed offset such as "+01:00"."""
+    if isinstance(name, tzinfo):
+        return name
+    if found := _OFFSET.fullmatch(str(name)):
+        return timezone(timedelta(hours=int(found[2]), minutes=int(found[3] or 0)) * int(found[1] + "1"))
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError) as error:
+        nearest = difflib.get_close_matches(str(name), available_timezones(), 1) or ["Europe/Berlin"]
+        raise InputError(
+            f"{option} {name!r} is not a time zone; use a name such as {nearest[0]!r}"
+        ) from error
+
+
+def abbreviations(zone: tzinfo) -> dict[str | None, float]:
+    """Return a zone's winter and summer abbreviations, with their seconds east of UTC."""
+    moments = [datetime(2024, month, 15, tzinfo=UTC).astimezone(zone) for month in (1, 7)]
+    return {moment.tzname(): (moment.utcoffset() or timedelta()).total_seconds() for moment in moments}
+
+
+def zone_of_label(label: str, home: tzinfo, place: str) -> tzinfo:
+    """Return the zone that a row names. The user's zone says what an abbreviation such as CST means."""
+    known = {name: hours * HOUR for name, hours in _HOURS_EAST.items()}
+    seconds = abbreviations(home).get(label.upper(), known.get(label.upper()))
+    return zone_named(label, f"{place}:") if seconds is None else timezone(timedelta(seconds=seconds))
+
+
+def file_zone(table: Table, name: str, home: tzinfo) -> tuple[tzinfo, str]:
+    """Return the zone of a column's times that carry none themselves, and what says so."""
+    if given := table.options.get("file_timezone"):
+        return zone_named(given, "file_timezone"), "file_timezone"
+    if found := re.search(r"(?i)(?:utc|gmt) ?[-+]\d[\d:]*", name):
+        return zone_named(found[0], f"{table.path}:"), "the header"
+    for pattern, zone in _HEADER_ZONES.items():
+        if says(name, pattern):
+            return ZoneInfo(zone), "the header"
+    if says(name, r"utc\w*|\w*utc|gmt"):
+        return UTC, "the header"
+    for word in words(name).upper().split():
+        if word in _HOURS_EAST and word not in abbreviations(home) and word not in ("WET", "WEST"):
+            return zone_of_label(word, home, table.path), "the header"
+    if says(name, "mess datum"):
+        early = re.compile(r"19\d{10}")  # the 10-minute files changed their zone in 2000
+        if any(map(early.fullmatch, table.text(table.find("mess datum", "the time column")))):
+            raise InputError(
+                f"{table.path}: DWD's 10-minute rows before 2000 are not in UTC; set file_timezone='+01:00'"
+            )
+        return UTC, "DWD's format"
+    if stated := _zone_above_header(table, home):
+        return stated, "the lines above the header"
+    if any(
+        says(cell, r"time ?(?:s|stamps?)? (?:are )?(?:given )?in (?:utc|gmt)$")
+        for cell in chain(*table.preamble)
+    ):
+        return UTC, "the title"
+    return home, "timezone"
+
+
+def _zone_above_header(table: Table, home: tzinfo) -> tzinfo | None:
+    # Open-Meteo names a zone too, but applies this one offset to the whole file.
+    for key in ("utc offset seconds", "time ?zone|zeitzone"):
+        for position, row in enumerate(table.preamble):
+            for k, cell in enumerate(row):
+                label, _, value = cell.partition(":")
+                if not re.fullmatch(key, words(label)):
+                    continue
+                beside = [value.strip()] if value.strip() else row[1:2] if k == 0 else []
+                below = [other[k] for other in table.preamble[position + 1 :] if len(other) > k]
+                stated = set(beside or (below if key.startswith("utc") else below[:1])) - {""}
+                if len(stated) != 1:
+                    raise InputError(
+                        f"{table.path} states no single zone above its header; set `file_timezone`"
+                    )
+                text = stated.pop()
+                if key.startswith("utc") and re.fullmatch(r"[-+]?\d{1,5}([.,]0+)?", text):
+                    return timezone(
+                        timedelta(seconds=int(re.split("[.,]", text)[0]) % 86400 - 86400 * ("-" in text))
+                    )
+                if text.upper() in ("CET", "CET/CEST"):
+                    return ZoneInfo("Europe/Brussels")
+                return zone_of_label(text, home, f"{table.path}, above the header (or set `file_timezone`)")
+    return None
+
+
+def to_index(seconds: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
+    """Return seconds since 1970 as times: naive ones, or UTC instants shown in a zone."""
+    index = pd.DatetimeIndex(np.round(seconds * 1000).astype(np.int64).view("datetime64[ms]")).as_unit("ns")
+    return index if zone is None else index.tz_localize(UTC).tz_convert(zone)
+
+
+def to_seconds(times: pd.DatetimeIndex | pd.Series) -> np.ndarray:
+    """Return times as seconds since 1970."""
+    return pd.DatetimeIndex(times).as_unit("ms").asi8 / 1000
+
+
+def utc_offsets(instants: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """Return the zone's seconds east of UTC at each instant."""
+
+    # Clocks never change twice in a day, so most days need only their two ends.
+    def look_up(seconds: np.ndarray) -> np.ndarray:
+        return to_seconds(to_index(seconds, zone).tz_localize(None)) - seconds
+
+    codes, days = pd.factorize(np.floor(instants / (24 * HOUR)) * 24 * HOUR)
+    offsets = look_up(days)[codes]
+    changing = offsets != look_up(days + 24 * HOUR)[codes]
+    offsets[changing] = look_up(np.floor(instants[changing]))
+    return offsets
+
+
+def localise(wall: np.ndarray, zone: tzinfo) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the first and last instant at which a clock shows each time, and which times it skips.
+
+    The two differ in autumn's repeated hour. A skipped time is read as if the clock had not yet changed.
+    """
+    before, after = utc_offsets(wall - 24 * HOUR, zone), utc_offsets(wall + 24 * HOUR, zone)
+    first, last, skipped = wall - before, wall - before, np.zeros(len(wall), dtype=bool)
+    near = np.flatnonzero(before != after)
+    old, new = first[near], wall[near] - after[near]
+    old_fits, new_fits = utc_offsets(old, zone) == before[near], utc_offsets(new, zone) == after[near]
+    first[near], last[near] = np.where(new_fits & ~old_fits, new, old), np.where(new_fits, new, old)
+    skipped[near] = ~old_fits & ~new_fits
+    return first, last, skipped
+
+
+def show(seconds: float, zone: tzinfo | None) -> str:
+    """Return an instant for a message."""
+    return (
+        (datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds))
+        .astimezone(zone)
+        .isoformat(" ", "minutes")
+    )

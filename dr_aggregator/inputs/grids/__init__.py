@@ -1,0 +1,1 @@
+"""Names and files as pandapower nets."""

@@ -1,0 +1,178 @@
+"""Logs of charging sessions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from numbers import Real
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.inputs.clocks.date_text import DAY, HOUR, Stamps, parse_stamps
+from dr_aggregator.inputs.clocks.time_columns import instants, joined, settle_order
+from dr_aggregator.inputs.clocks.zones import show, to_index, zone_named
+from dr_aggregator.inputs.readers.charging_columns import SessionColumns, find_session_columns, zone_column
+from dr_aggregator.inputs.record import Reading
+from dr_aggregator.inputs.tables.column_names import given_unit, says, unit_in
+from dr_aggregator.inputs.tables.table import FileOptions, Table, read_table
+
+DEFAULT_POWER_KW = 7.2
+FASTEST_CHARGER_KW = 350.0
+
+_ROW_NUMBER = r"object ?id|fid|index|row|unnamed"
+
+
+@dataclass(frozen=True, eq=False)
+class SessionLog:
+    """`sessions` has arrival, departure, energy_kwh and max_power_kw, in order of arrival.
+
+    Every stay and energy is positive, and the energy fits into the stay at that power.
+    """
+
+    sessions: pd.DataFrame
+    reading: Reading
+
+    @property
+    def repairs(self) -> pd.DataFrame:
+        """The line, cause and action of every row that was skipped or changed."""
+        return self.reading.repairs
+
+
+def read_sessions(
+    path: str | Path,
+    timezone: str | tzinfo,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    max_power_kw: float | None = None,
+    *,
+    energy_unit: str | None = None,
+    **options: Unpack[FileOptions],
+) -> SessionLog:
+    """Read a log from CSV, Excel or JSON. Times come back in `timezone`.
+
+    `columns` maps arrival, departure, energy_kwh and max_power_kw to the file's names; a time may be a pair
+    of date and clock columns. `max_power_kw` rates the sessions that the file does not. Without it they get
+    7.2 kW, or their mean power if that is higher.
+    """
+    if max_power_kw is not None and not (isinstance(max_power_kw, Real) and 0 < max_power_kw < np.inf):
+        raise InputError(f"{path}: max_power_kw={max_power_kw!r} is not a positive number; give one")
+    home, table = zone_named(timezone), read_table(path, options)
+    found = find_session_columns(table, columns or {})
+    arrival, departure, notes = _times(table, found, home)
+    energy = _in_kilo(table, "energy", found.energy, energy_unit)
+
+    kept = np.ones(len(energy), dtype=bool)
+    for what, column, values in (
+        ("arrival", found.arrival[-1], arrival),
+        ("departure", found.departure[-1], departure),
+        ("energy", found.energy, energy),
+    ):
+        table.skip_unread(column, kept & np.isnan(values), what)
+        kept &= ~np.isnan(values)
+    for cause, faulty in (
+        ("departure before arrival", departure < arrival),
+        ("stay of zero length", departure == arrival),
+        ("negative energy", energy < 0),
+        ("zero energy", energy == 0),
+        ("duplicate", _duplicates(table, found, arrival, departure, energy)),
+    ):
+        table.repairs.add(table.lines[kept & faulty], cause)
+        kept &= ~faulty
+    for rows, cause, action in notes:
+        table.repairs.add(table.lines[kept & rows], cause, action)
+    if not kept.any():
+        first = table.repairs.frame().iloc[0]
+        raise InputError(f"{path} has no usable session (line {first.line}: {first.cause}); check `columns`")
+
+    table.keep(kept)
+    arrival, departure, energy = arrival[kept], departure[kept], energy[kept]
+    hours = (departure - arrival) / HOUR
+    power = _power(table, found.power, max_power_kw, energy / hours)
+    over = energy > power * hours * (1 + 1e-9)
+    table.repairs.add(table.lines[over], "more energy than power × stay allows", "energy capped")
+    capped = np.minimum(energy, power * hours)
+    table.facts["span"] = f"{show(arrival.min(), home)} to {show(departure.max(), home)}"
+    table.facts["sessions"] = f"{len(energy):,} with {capped.sum():,.1f} kWh"
+    if over.any():
+        table.facts["capped"] = f"{(energy - capped).sum():,.1f} kWh in {over.sum():,} sessions"
+    order = np.argsort(arrival, kind="stable")
+    sessions = {
+        "arrival": to_index(arrival[order], home),
+        "departure": to_index(departure[order], home),
+        "energy_kwh": capped[order],
+        "max_power_kw": power[order],
+    }
+    return SessionLog(pd.DataFrame(sessions), table.reading())
+
+
+def _stamps(table: Table, columns: list[int]) -> Stamps:
+    cells = table.text(columns[-1])
+    return parse_stamps(cells if len(columns) == 1 else joined(table, columns[0], cells))
+
+
+def _times(
+    table: Table, found: SessionColumns, home: tzinfo
+) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, str, str]]]:
+    """Return arrivals and departures in UTC seconds, and (rows, cause, action) for each liberty taken."""
+    arriving, leaving = _stamps(table, found.arrival), _stamps(table, found.departure)
+    order = settle_order(table, [arriving, leaving])
+    first_wall, last_wall = arriving.wall(order), leaving.wall(order)
+    overnight = (last_wall < first_wall) & (found.arrival[0] == found.departure[0])
+    start = instants(table, arriving, first_wall, found.arrival, zone_column(table, "arrival"), home)
+    last_wall += DAY * overnight
+    end = instants(table, leaving, last_wall, found.departure, zone_column(table, "departure"), home)
+    table.facts |= {"arrival": table.quoted(found.arrival), "departure": table.quoted(found.departure)}
+    table.facts["zone"] = start.zone if start.zone == end.zone else f"{start.zone}; departures: {end.zone}"
+    repeated = (start.last > start.first) | (end.last > end.first)
+    notes = [
+        (overnight, "departure's clock time before arrival's, with one date", "taken as the next day"),
+        (repeated, "time in the hour that the clock repeats", "earliest reading that gives a stay"),
+        (start.skipped | end.skipped, "time in the hour that the clock skips", "read as winter time"),
+        (start.off_season | end.off_season, "zone abbreviation out of season", "taken at its word"),
+    ]
+    return start.first, np.where(end.first > start.first, end.first, end.last), notes
+
+
+def _in_kilo(table: Table, kind: str, column: int, given: str | None) -> np.ndarray:
+    """Return a column of energy in kWh, or of power in kW."""
+    name, usual = table.names[column], "kWh" if kind == "energy" else "kW"
+    unit = given_unit(table.path, "energy_unit", given, kind) if given else unit_in(name)
+    if unit and unit.kind == "price":
+        raise InputError(f"{table.path}: {name!r} holds a price, not {kind}; choose another with `columns`")
+    factor = unit.factor * 1000 if unit else 1.0
+    values = table.numbers(column, small=unit is not None and factor >= 1) * factor
+    if not unit and (values > 1000).sum() > len(values) / 2:
+        remedy = "set energy_unit='Wh'" if kind == "energy" else "add its unit to the header, such as (W)"
+        raise InputError(f"{table.path}: {name!r} states no unit, and is too large for {usual}; {remedy}")
+    table.facts[kind] = f"{name!r} in {unit.label if unit else usual + ' (no unit stated)'}"
+    return values
+
+
+def _power(table: Table, column: int | None, given: float | None, mean_kw: np.ndarray) -> np.ndarray:
+    power = np.full(len(mean_kw), np.nan) if column is None else _in_kilo(table, "power", column, None)
+    unrated, usual = ~(power > 0), given or DEFAULT_POWER_KW
+    if column is None:
+        table.facts["power"] = f"{usual:g} kW, by {'max_power_kw' if given else 'default'}"
+    else:
+        table.repairs.add(table.lines[unrated], "no charger rating", f"{usual:g} kW assumed")
+    power[unrated] = usual
+    if given is None:
+        faster = unrated & (mean_kw > usual * (1 + 1e-9))
+        power[faster] = np.minimum(mean_kw[faster], FASTEST_CHARGER_KW)
+        table.repairs.add(table.lines[faster], f"charged faster than {usual:g} kW", "rated at its mean power")
+    return power
+
+
+def _duplicates(table: Table, found: SessionColumns, *values: np.ndarray) -> np.ndarray:
+    """Mark the rows that repeat an earlier one in everything but a row number."""
+    frame = pd.DataFrame(np.column_stack(values))
+    rows = np.flatnonzero(frame.duplicated(keep=False))
+    frame, read = frame.iloc[rows].copy(), {*found.arrival, *found.departure, found.energy}
+    for k, name in enumerate(table.names):
+        if k not in read and name and not says(name, _ROW_NUMBER):
+            frame[f"cell {k}"] = [cell.strip() for cell in table.cells[rows, k]]
+    marked = np.zeros(len(table.lines), dtype=bool)
+    marked[rows] = frame.duplicated()
+    return marked

@@ -1,0 +1,1 @@
+"""Text, workbooks and JSON as tables of cells."""

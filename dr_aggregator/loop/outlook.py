@@ -1,0 +1,129 @@
+"""The operator's settings, and from them the grid's conditions: as they are, and as it expects them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from dr_aggregator.devices.draws import Draws
+from dr_aggregator.devices.timeline import through
+from dr_aggregator.grid.conditions import Conditions, OpfSettings, SlackPrices
+from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.schema import Array, Model
+
+PositiveNumber = Annotated[float, Field(gt=0)]
+
+
+class _Event(Model):
+    after_hours: float = Field(ge=0)  # from the start of the run
+    hours: PositiveNumber
+    notice_hours: float | None = Field(None, ge=0)  # how long ahead the operator knows; by default, always
+
+    def mask(self, periods: NDArray[np.int64], step_hours: float) -> NDArray[np.bool_]:
+        """Return which of these periods the event touches."""
+        starts_h = periods * step_hours
+        return (starts_h + step_hours > self.after_hours + 1e-9) & (
+            starts_h < self.after_hours + self.hours - 1e-9
+        )
+
+
+class Curtailment(_Event):
+    kind: Literal["curtailment"] = "curtailment"
+    aggregator: str
+    limit_mw: float
+
+
+class ImportLimit(_Event):
+    kind: Literal["import_limit"] = "import_limit"
+    limit_mw: float
+
+
+class Outage(_Event):
+    kind: Literal["outage"] = "outage"
+    element: Literal["line", "trafo", "gen", "sgen"]
+    index: int
+
+
+Event = Annotated[Curtailment | ImportLimit | Outage, Field(discriminator="kind")]
+
+
+class OperatorOptions(Model):
+    """The keys of a scenario's [operator] table."""
+
+    ramp_mw_per_h: PositiveNumber | None = None
+    default_loading_percent: PositiveNumber | None = None
+    slack_price: PositiveNumber = 10_000.0
+    max_rounds: int = Field(default=20, ge=1, le=1000)
+    time_limit_s: PositiveNumber | None = None
+    ac_check: bool = True
+
+    def opf_settings(self, step_hours: float) -> OpfSettings:
+        scale = self.slack_price / SlackPrices().overload
+        prices = SlackPrices(**{name: scale * price for name, price in vars(SlackPrices()).items()})
+        return OpfSettings(
+            step_hours, self.ramp_mw_per_h, self.default_loading_percent, prices, self.time_limit_s
+        )
+
+
+class OperatorSettings(OperatorOptions):
+    """Series are one number, or have a value for each period of the run and of its last horizon."""
+
+    grid: Any  # a net, its JSON, or what `read_grid` takes
+    load_scale: Array = Field(default_factory=lambda: np.array(1.0))
+    renewable_scale: Array = Field(default_factory=lambda: np.array(1.0))
+    price: Array | None = None
+    load_mw: dict[str, Array] = Field(default_factory=dict)  # by index, as text because JSON's keys are
+    sgen_mw: dict[str, Array] = Field(default_factory=dict)
+    events: list[Event] = Field(default_factory=list)
+
+
+class Outlook:
+    def __init__(self, settings: OperatorSettings, run: RunSettings) -> None:
+        self._timeline, self._events = run.timeline, settings.events
+        series = self._timeline.series
+
+        def by_index(name: str, profiles: Mapping[str, Any]) -> dict[int, Any]:
+            return {int(index): series(f"{name}[{index}]", mw) for index, mw in profiles.items()}
+
+        self._truth = Conditions(
+            series("load_scale", settings.load_scale),
+            series("renewable_scale", settings.renewable_scale),
+            None if settings.price is None else series("price", settings.price),
+            load_mw=by_index("load_mw", settings.load_mw),
+            sgen_mw=by_index("sgen_mw", settings.sgen_mw),
+        )
+        drift = Draws(run.seed).drift("load", self._timeline.periods, self._timeline.step_hours)
+        self._load_error = run.disturbances.load_error * drift
+
+    def truth(self, step: int, measured_price: float | None = None) -> Conditions:
+        """Return the horizon from `step` with the true load, and the events that are known by then."""
+        periods, hours = np.arange(step, step + self._timeline.horizon), self._timeline.step_hours
+        import_limit_mw = np.full(len(periods), np.inf)
+        caps_mw: dict[str, Any] = {}
+        outages: dict[Any, Any] = {}
+        for event in self._events:
+            mask = event.mask(periods, hours)
+            if (
+                event.notice_hours is not None
+                and (step + 1) * hours <= event.after_hours - event.notice_hours + 1e-9
+            ):
+                mask[:] = False
+            if isinstance(event, Outage):
+                outages[event.element, event.index] = mask | outages.get((event.element, event.index), False)
+            elif isinstance(event, ImportLimit):
+                import_limit_mw = np.minimum(import_limit_mw, np.where(mask, event.limit_mw, np.inf))
+            else:
+                earlier = caps_mw.get(event.aggregator, np.inf)
+                caps_mw[event.aggregator] = np.minimum(earlier, np.where(mask, event.limit_mw, np.inf))
+        window = self._truth.window(step, len(periods))
+        if measured_price is not None:
+            expected = np.full(len(periods), np.nan if window.price is None else window.price)
+            window = replace(window, price=through(measured_price, expected))
+        return replace(window, import_limit_mw=import_limit_mw, caps_mw=caps_mw, outages=outages)
+
+    def forecast(self, step: int, truth: Conditions) -> Conditions:
+        error = self._load_error[step : step + truth.periods]
+        return replace(truth, load_scale=np.asarray(truth.load_scale) * np.maximum(1 + error, 0))
