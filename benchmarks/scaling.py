@@ -43,8 +43,8 @@ def _clock(spent: Counter[str], part: str, owner: Any, name: str) -> None:
 def measure(loads: int, mode: str) -> Row:
     from dr_aggregator.devices.fleet import Fleet
     from dr_aggregator.grid.ac import AcCheck
+    from dr_aggregator.loop.recorder import Recorder
     from dr_aggregator.market import aggregator, negotiation, operator, rounds
-    from dr_aggregator.simulators.recorder import RecorderEntity
 
     spent: Counter[str] = Counter()
     for part, owner, names in (
@@ -55,7 +55,7 @@ def measure(loads: int, mode: str) -> Row:
         ("opf", negotiation.Negotiation, "receive result"),
         ("disaggregation", aggregator.Portfolio, "allocate"),
         ("ac", AcCheck, "run"),
-        ("recording", RecorderEntity, "step"),
+        ("recording", Recorder, "record"),
     ):
         for name in names.split():
             _clock(spent, part, owner, name)

@@ -3,19 +3,18 @@
 import math
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
 from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.loop.modes import MODES
 from dr_aggregator.schema import Model, suggestion
 
 MOST_HORIZON_PERIODS = 672
 MOST_STEPS = 600_000
-
-Mode = Literal["outer", "negotiated", "uncontrolled", "central"]
 
 
 class Timing(Model):
@@ -27,7 +26,7 @@ class Timing(Model):
     step_minutes: float = Field(15.0, gt=0)
     horizon_hours: float = Field(12.0, gt=0)
     seed: int = Field(0, ge=0)
-    mode: Mode = "outer"
+    mode: str = "outer"
 
     @field_validator("start", mode="before")
     @classmethod
@@ -47,6 +46,13 @@ class Timing(Model):
             hint = hint if hint.endswith("?") else 'give a name such as "Europe/Berlin"'
             raise ValueError(f"{timezone!r} is unknown; {hint}") from None
         return timezone
+
+    @field_validator("mode")
+    @classmethod
+    def _is_a_mode(cls, mode: str) -> str:
+        if mode not in MODES:
+            raise ValueError(f"{mode!r} is unknown; {suggestion(mode, list(MODES))}")
+        return mode
 
     @model_validator(mode="after")
     def _whole_periods(self) -> Self:

@@ -9,7 +9,7 @@ from pydantic import Field
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.bids.margin import WithMargin
-from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
+from dr_aggregator.flexibility.sets.interface import BidRows, LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import split_rolling
 from dr_aggregator.schema import Model
@@ -48,6 +48,10 @@ class Portfolio:
     def bids(self) -> dict[str, Polytope]:
         rows = self._bidding.retentions, self._bidding.window_step
         return {kind: loads.outer_bid(*rows) for kind, loads in self.classes.items()}
+
+    def boxes(self) -> list[FloatArray]:
+        """Return the right-hand sides with which each class's bid would begin: those of I and -I."""
+        return [loads.row_support(BidRows(loads.periods, ())) for loads in self.classes.values()]
 
     def allocate(self, dispatch_mw: FloatArray, deliverable: bool = False) -> Allocation:
         """Split the dispatch over all classes at once, and their full sets: one may make up for another."""

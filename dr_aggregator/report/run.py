@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from dr_aggregator.loop.modes import MODES
 from dr_aggregator.report import run_figures, text
 from dr_aggregator.report.charts import Clock
 from dr_aggregator.report.notices import notices
@@ -19,12 +20,6 @@ from dr_aggregator.results.tables import peak_loadings, read_table, write_text
 _MOST_ROWS = 50
 _MOST_BRANCHES = 5
 _LONGEST_SCENARIO = 100_000  # characters; a scenario may list a value for each device
-_MODES = {
-    "outer": "The operator dispatched on outer bids, which may promise more than the loads can deliver.",
-    "negotiated": "The operator negotiated dispatches that the loads, as modelled, can deliver.",
-    "uncontrolled": "The loads ran on their own control; nothing was bid or dispatched.",
-    "central": "The operator solved one LP over every single load.",
-}
 
 
 def write_report(folder: Path) -> None:
@@ -33,7 +28,7 @@ def write_report(folder: Path) -> None:
     if "cost" not in summary:  # a run that was killed has no totals yet
         summary |= summarise(folder, summary["planned_steps"], summary["step_hours"])
     scenario = summary.get("scenario", {})  # a recorder in a user's own world knows none
-    mode = scenario.get("simulation", {}).get("mode")
+    mode = MODES.get(scenario.get("simulation", {}).get("mode"))
     grid = read_table(folder, "grid")
     slack = _recorded(folder, "slack", grid)
     resolved = json.dumps(scenario, indent=2, ensure_ascii=False)
@@ -43,9 +38,9 @@ def write_report(folder: Path) -> None:
         summary=summary,
         scenario=scenario,
         resolved=resolved if len(resolved) <= _LONGEST_SCENARIO else "It is long; see summary.json.",
-        mode=_MODES.get(mode, ""),
+        mode=mode.description if mode else "",
         notices=list(notices(summary, slack)),
-        run=_results(folder, summary, grid, mode != "uncontrolled") if len(grid) else None,
+        run=_results(folder, summary, grid, not mode or mode.controls) if len(grid) else None,
     )
     write_text(folder / "report.html", page)
 

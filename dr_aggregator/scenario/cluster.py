@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 import numba
 
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.loop.loads import Sharding
 from dr_aggregator.scenario.model import Dask
-from dr_aggregator.simulators.loads import Sharding
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
+from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.offers import MAX_CENTRAL_LOAD_PERIODS
 
@@ -44,7 +45,7 @@ def check_fleets(fleets: Sequence[FleetSettings], run: RunSettings, sharded: boo
             smaller,
         ),
         (
-            load_periods(fleets, run) * (run.mode == "central"),
+            load_periods(fleets, run) * MODES[run.mode].sees_every_load,
             MAX_CENTRAL_LOAD_PERIODS,
             "loads × periods in the central mode",
             smaller,

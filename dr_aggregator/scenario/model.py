@@ -11,11 +11,12 @@ from dr_aggregator.devices.kinds import KINDS
 from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.files import read_text
+from dr_aggregator.loop.aggregator import AggregatorSettings
 from dr_aggregator.loop.messages import Name
+from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
 from dr_aggregator.loop.settings import Timing
 from dr_aggregator.schema import Model, parse, suggestion
-from dr_aggregator.simulators.aggregator import AggregatorSettings
 from dr_aggregator.simulators.wire import DEFAULT_MESSAGE_MB, Address
 
 FORMAT_VERSION = 1
@@ -212,7 +213,7 @@ class Scenario(Model):
                 raise ValueError(
                     f"event[{index}].after_hours: no horizon reaches it; count from the run's start"
                 )
-        if self.dask and (self.output.load_power or self.simulation.mode == "central"):
+        if self.dask and (self.output.load_power or MODES[self.simulation.mode].sees_every_load):
             raise ValueError("dask: output.load_power and the central mode need all loads in one process")
         if self.dask and (self.remote.loads or self.remote.aggregator):
             raise ValueError("dask: it needs the loads and the aggregator here; take them out of [remote]")

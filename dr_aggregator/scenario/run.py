@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.loop.recorder import begin_summary
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.events import responses
 from dr_aggregator.results.summary import summarise, write_json
@@ -14,7 +15,6 @@ from dr_aggregator.results.tables import prepare_folder
 from dr_aggregator.scenario.model import BUNDLED
 from dr_aggregator.scenario.prepare import Prepared, prepare
 from dr_aggregator.scenario.world import OnStep, simulate
-from dr_aggregator.simulators.recorder import begin_summary
 
 _PACKAGES = "dr-aggregator", "mosaik", "mosaik-api-v3", "pandapower", "pyomo", "highspy", "numpy", "numba"
 

@@ -9,13 +9,13 @@ from mosaik.starters import PythonStarter
 
 from dr_aggregator.devices.kinds import KINDS
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.loop.aggregator import AggregatorSettings
+from dr_aggregator.loop.loads import Sharding
 from dr_aggregator.scenario.cluster import sharding
 from dr_aggregator.scenario.interrupts import Interrupts
 from dr_aggregator.scenario.prepare import Prepared
 from dr_aggregator.scenario.remote import stand_ins
 from dr_aggregator.schema import Model
-from dr_aggregator.simulators.aggregator import AggregatorSettings
-from dr_aggregator.simulators.loads import Sharding
 from dr_aggregator.simulators.wiring import SIM_CONFIG, connect_loop
 
 OnStep = Callable[[int], None]

@@ -1,0 +1,61 @@
+"""What a mode decides. The defaults are the paper's chain: outer bids, one OPF, and a disaggregation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.loop.messages import Answer, Bid, Offer, inequalities
+from dr_aggregator.market.aggregator import Allocation, Portfolio
+
+if TYPE_CHECKING:  # the loads and the aggregator do without pandapower and Pyomo
+    from dr_aggregator.grid.conditions import Conditions
+    from dr_aggregator.market.operator import Operator
+    from dr_aggregator.market.outcomes import OpfResult
+
+# Yields each round's queries by aggregator, is sent the answers, and returns the plan if there is one.
+Clearing = Generator[Mapping[str, Any], Mapping[str, Answer], "OpfResult | None"]
+
+
+@dataclass(frozen=True, eq=False)
+class Auction:
+    """All that the operator knows as it plans. Aggregators go by their names."""
+
+    market: "Operator"
+    forecast: "Conditions"
+    step_hours: float
+    max_rounds: int
+    bids: Mapping[str, Bid]
+    senders: Mapping[str, str]
+    fixed_mw: Mapping[str, FloatArray]  # drawn besides the bids
+
+    def polytopes(self) -> dict[str, dict[str, Polytope]]:
+        periods = self.forecast.periods
+        return {name: bid.polytopes(self.senders[name], periods) for name, bid in self.bids.items()}
+
+
+class Mode(ABC):
+    """A mode keeps no state, so one object serves every party and every run."""
+
+    description: str  # a sentence for the report
+    controls = True  # whether loads offer their sets and get setpoints
+    deliverable = False  # whether the loads' model can always follow the dispatch
+    sees_every_load = False  # whether the operator needs each load's own set, in one process
+
+    def bid(self, portfolio: Portfolio, offers: Mapping[str, Offer]) -> dict[str, Any]:
+        """Return the keys of the aggregator's `Bid`."""
+        return {"classes": {kind: inequalities(bid) for kind, bid in portfolio.bids().items()}}
+
+    @abstractmethod
+    def clear(self, auction: Auction) -> Clearing:
+        """Find the operator's plan, in as many rounds as that takes."""
+
+    def answer(self, portfolio: Portfolio, prices: FloatArray) -> Any:
+        """Return the aggregator's `Answer` to a round's prices, (K, D)."""
+        raise InputError("this mode has no rounds, so it takes no query")
+
+    def allocate(self, portfolio: Portfolio, dispatch_mw: FloatArray) -> Allocation:
+        return portfolio.allocate(dispatch_mw, self.deliverable)

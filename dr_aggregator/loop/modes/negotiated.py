@@ -1,0 +1,30 @@
+"""Column generation: the operator asks for cheapest profiles, and dispatches a mixture of the answers."""
+
+from typing import Any
+
+from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.loop.messages import Answer, Query
+from dr_aggregator.loop.modes.base import Auction, Clearing, Mode
+from dr_aggregator.market import rounds
+from dr_aggregator.market.aggregator import Portfolio
+
+
+class Negotiated(Mode):
+    description = "The operator negotiated dispatches that the loads, as modelled, can deliver."
+    deliverable = True
+
+    def clear(self, auction: Auction) -> Clearing:
+        talks = auction.market.negotiate(
+            auction.forecast, auction.polytopes(), auction.fixed_mw, max_rounds=auction.max_rounds
+        )
+        while talks.queries:
+            answers = yield {name: Query.send(prices=query.prices) for name, query in talks.queries.items()}
+            try:
+                talks.receive({name: rounds.Answer(answer.profiles) for name, answer in answers.items()})
+            except InputError as error:
+                raise RunError(f"unusable Answer message: {error}") from None
+        return talks.result()
+
+    def answer(self, portfolio: Portfolio, prices: FloatArray) -> Any:
+        return Answer.send(profiles=rounds.answer_query(rounds.Query(prices), portfolio.classes).profiles)
