@@ -53,7 +53,7 @@ class TCLFleet(Fleet[TCLSettings]):
             initial_c = self.parameter("initial_c", spread=False)
         self._x = self._sign * initial_c
 
-        periods, given = self.timeline.periods, self.surroundings.ambient_c
+        periods, given = self.timeline.span, self.surroundings.ambient_c
         self._expected_c = np.full(periods, np.nan) if given is None else given
         drift = Draws(self.surroundings.seed).drift("weather", periods, self.timeline.step_hours)
         self._error_k = self.disturbances.weather_error_k * drift

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 
+_LONGEST_SEQUEL = 672  # steps; very short ones would make every series far longer than the run
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -29,18 +31,35 @@ class Timeline:
         """How many periods the run and its last horizon cover."""
         return self.steps + self.horizon - 1
 
+    @property
+    def sequel(self) -> int:
+        """How many steps may follow the run while its end state is valued: a day's."""
+        return min(math.ceil(24 / self.step_hours), _LONGEST_SEQUEL)
+
+    @property
+    def span(self) -> int:
+        """How many periods the run, its sequel and one more plan cover."""
+        return self.steps + self.sequel + self.horizon
+
     def time(self, step: float) -> datetime:
         elapsed = timedelta(minutes=step * self.step_minutes)
         return (self.start.astimezone(UTC) + elapsed).astimezone(self.start.tzinfo)
 
     def series(self, name: str, values: FloatArray) -> FloatArray:
-        """Return a value for each of `periods`, from one number or from a list that is long enough."""
+        """Return a value for each period of `span`, from one number or from a list that covers `periods`.
+
+        A list that ends sooner goes on by repeating its last day or, if it is shorter, its last value.
+        """
         if values.ndim > 1 or (values.ndim and len(values) < self.periods):
             raise InputError(
                 f"{name} has shape {values.shape}; give one number, or {self.periods}: one for each period "
                 "of the run and of its last horizon"
             )
-        return values[: self.periods] if values.ndim else np.full(self.periods, values)
+        if not values.ndim:
+            return np.full(self.span, values)
+        day = max(round(24 / self.step_hours), 1)
+        cycle = values[-day:] if len(values) >= day else values[-1:]
+        return np.append(values[: self.span], np.resize(cycle, max(self.span - len(values), 0)))
 
     def days(self) -> tuple[FloatArray, NDArray[np.bool_]]:
         """Return local noon in hours since the start, and whether it is a weekday, for each day.

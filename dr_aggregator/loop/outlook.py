@@ -95,7 +95,7 @@ class Outlook:
             load_mw=by_index("load_mw", settings.load_mw),
             sgen_mw=by_index("sgen_mw", settings.sgen_mw),
         )
-        drift = Draws(run.seed).drift("load", self._timeline.periods, self._timeline.step_hours)
+        drift = Draws(run.seed).drift("load", self._timeline.span, self._timeline.step_hours)
         self._load_error = run.disturbances.load_error * drift
 
     def truth(self, step: int, measured_price: float | None = None) -> Conditions:

@@ -1,8 +1,9 @@
 """A scenario's files and daily shapes as arrays over the run's periods."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ class Sources:
 
     def __init__(self, folder: Path, timing: Timing) -> None:
         self._folder, self._timing, self._timeline = folder, timing, timing.timeline
-        self._span = self._timeline.start, timedelta(minutes=timing.step_minutes), self._timeline.periods
+        self._span = self._timeline.start, timedelta(minutes=timing.step_minutes), self._timeline.span
         self.readings: dict[str, Reading] = {}
 
     def _path(self, file: str) -> Path:
@@ -54,7 +55,7 @@ class Sources:
 
     def _daily(self, values: list[float]) -> FloatArray:
         """Return each period's mean of values that hold for equal parts of the local day."""
-        starts = (self._timeline.time(step) for step in range(self._timeline.periods))
+        starts = (self._timeline.time(step) for step in range(self._timeline.span))
         minutes = np.array([start.hour * 60 + start.minute + start.second / 60 for start in starts])
         edges = np.linspace(0, 1440, len(values) + 1)
         sums = np.cumsum([0, *values]) * edges[1]
@@ -65,13 +66,26 @@ class Sources:
         step = self._timeline.step_minutes
         return ((integral(minutes + step) - integral(minutes)) / step).round(10)
 
+    def _aligned(self, align: Callable[[datetime, timedelta, int], FloatArray]) -> FloatArray:
+        """Return a file's values for the run and its last horizon, and as far into the sequel as it goes."""
+        start, step, most = self._span
+        needed = values = align(start, step, self._timeline.periods)
+        tried = most
+        while len(values) < most:
+            try:
+                values = align(start, step, tried)
+            except InputError:
+                most = tried - 1
+            tried = (len(values) + most + 1) // 2
+        return np.append(needed, values[len(needed) :])
+
     def series(self, key: str, series: Series, *, is_scale: bool) -> FloatArray:
         peak = series.peak
         if series.file is None:
             values = self._daily(series.values or [])
         else:
             loaded = load_series(self._path(series.file), self._timing.timezone, **series.options(SeriesKeys))
-            values = loaded.align(*self._span)
+            values = self._aligned(loaded.align)
             if loaded.unit is not None and (loaded.unit.kind == "price") == is_scale:
                 raise InputError(
                     f"{series.file}: its column {loaded.name!r} holds {loaded.unit.kind}; choose another"
@@ -80,16 +94,17 @@ class Sources:
                 peak = 1.0
             scaled = {"scaled": f"so that the run's highest value is {peak:g}"} if peak else {}
             self._note(key, series.file, loaded.reading, **scaled)
+        in_run = values[: self._timeline.periods]
         if peak is not None:
-            if values.max() <= 0:
+            if in_run.max() <= 0:
                 raise InputError("it has no positive value in the run to scale to peak; check the column")
-            values = values * peak / values.max()
-        elif is_scale and series.file and values.max() > _LARGEST_SCALE:
+            values = values * peak / in_run.max()
+        elif is_scale and series.file and in_run.max() > _LARGEST_SCALE:
             raise InputError(
-                f"it reaches {values.max():g}, but should be a factor near 1; add peak = 1.0 to scale it"
+                f"it reaches {in_run.max():g}, but should be a factor near 1; add peak = 1.0 to scale it"
             )
-        if is_scale and values.min() < 0:
-            raise InputError(f"it falls to {values.min():g}; a factor cannot be negative")
+        if is_scale and in_run.min() < 0:
+            raise InputError(f"it falls to {in_run.min():g}; a factor cannot be negative")
         return values
 
     def weather(self, key: str, weather: Weather) -> FloatArray:
@@ -100,7 +115,7 @@ class Sources:
             path, self._timing.timezone, self._timeline.start.year, **weather.options(SeriesKeys)
         )
         self._note(key, weather.file, loaded.reading)
-        return loaded.align(*self._span)
+        return self._aligned(loaded.align)
 
     def grid(self, key: str, grid: Grid) -> dict[str, Any]:
         """Return the operator's `grid`, and the profiles of its elements if it has any."""

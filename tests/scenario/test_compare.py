@@ -73,7 +73,8 @@ def test_the_manual_names_every_file_column_and_key(compared):
     names |= {*summary["events"][0], *run["events"][0]} - set(summary["scenario"]["event"][0])
     for table in TABLES:
         names |= {f"{table}.csv", *pd.read_csv(folder / "uncontrolled" / f"{table}.csv")}
-    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    manual = "".join((docs / page).read_text("utf-8") for page in ("results.md", "compare.md"))
     assert names - set(re.findall(r"`([\w.]+)`", manual)) == set()
 
 
