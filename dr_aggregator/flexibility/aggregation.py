@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile
+from dr_aggregator.flexibility.bids.tangent import tangent_bid
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import (
     BidRows,
@@ -23,7 +24,6 @@ from dr_aggregator.flexibility.sets.interface import (
     Sharing,
 )
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.flexibility.sets.rows import rows_not_in
 from dr_aggregator.flexibility.splitting.disaggregation import Split, split_target
 
 
@@ -88,21 +88,7 @@ class Aggregation:
         those below 1. `window_step=k` also bounds the energy of every window of periods that starts at a
         multiple of k.
         """
-        hints = self.row_hints()
-        if retentions is None:
-            # Rounded, so that the rows do not depend on the order in which the loads were summed.
-            mean = [round(hints.retention_sum / hints.leaky_loads, 9)] if hints.leaky_loads else []
-            retentions = [1.0, *mean]
-        chosen = as_floats("retentions", retentions).ravel()
-        if not ((chosen >= 0) & (chosen <= 1)).all():
-            raise InputError(f"retentions are {retentions}; give numbers from 0 to 1")
-        if window_step is not None and not (isinstance(window_step, int | np.integer) and window_step >= 1):
-            raise InputError(f"window_step is {window_step!r}; give a whole number of periods, at least 1")
-        firsts = range(0, self.periods, window_step or self.periods)
-        rows = BidRows(self.periods, tuple((float(r), first) for r in chosen for first in firsts))
-        if hints.shared_rows is not None:
-            rows = BidRows(self.periods, rows.families, rows_not_in(hints.shared_rows, rows.matrix()))
-        return Polytope(rows.matrix(), self.row_support(rows))
+        return tangent_bid(self, retentions, window_step)
 
     def disaggregate(
         self,

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.bids.margin import WithMargin
-from dr_aggregator.flexibility.sets.interface import BidRows, LoadSet, Sharing
+from dr_aggregator.flexibility.bids.tangent import tangent_bid
+from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import split_rolling
 from dr_aggregator.schema import Model
@@ -31,7 +33,7 @@ class Offered(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Allocation:
     setpoints_mw: list[FloatArray]  # for each offer: the first period of each of its loads
-    shortfall_mw: FloatArray  # (D,): the dispatch less the nearest deliverable profile
+    shortfall_mw: FloatArray  # (D,): the dispatch less the total of the split
 
 
 class Portfolio:
@@ -39,15 +41,21 @@ class Portfolio:
 
     def __init__(self, offers: Sequence[Offered], bidding: Bidding) -> None:
         self._offers, self._bidding = offers, bidding
-        members: dict[str, list[LoadSet]] = {}
-        for kind, loads, sharing in offers:
-            held_back = WithMargin(loads, sharing, bidding.margin) if bidding.margin else loads
-            members.setdefault("pooled" if bidding.bid == "pooled" else kind, []).append(held_back)
-        self.classes = {kind: Aggregation(parts) for kind, parts in sorted(members.items())}
+        members: dict[str, list[Offered]] = {}
+        for offer in offers:
+            members.setdefault("pooled" if bidding.bid == "pooled" else offer.kind, []).append(offer)
+        self.classes = {kind: self._held_back(members[kind]) for kind in sorted(members)}
+
+    def _held_back(self, offers: Sequence[Offered]) -> Biddable:
+        loads = Aggregation([offer.loads for offer in offers])
+        if not self._bidding.margin:
+            return loads
+        at_rest = loads.responder([offer.sharing for offer in offers]).respond(np.zeros(loads.periods))
+        return WithMargin(loads, at_rest.total, self._bidding.margin)
 
     def bids(self) -> dict[str, Polytope]:
         rows = self._bidding.retentions, self._bidding.window_step
-        return {kind: loads.outer_bid(*rows) for kind, loads in self.classes.items()}
+        return {kind: tangent_bid(loads, *rows) for kind, loads in self.classes.items()}
 
     def boxes(self) -> list[FloatArray]:
         """Return the right-hand sides with which each class's bid would begin: those of I and -I."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets.interface import LoadSet
+from dr_aggregator.flexibility.sets.interface import Biddable
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Answer:
     profiles: dict[Any, FloatArray]  # class -> (K, D), MW: its cheapest total at each row of the prices
 
 
-def answer_query(query: Query, fleets: Mapping[Any, LoadSet]) -> Answer:
+def answer_query(query: Query, fleets: Mapping[Any, Biddable]) -> Answer:
     """Answer for the loads of one aggregator: class -> loads, in MW, with every class that it bid for."""
     return Answer(
         {kind: np.array([fleet.cheapest(p) for p in query.prices]) for kind, fleet in fleets.items()}

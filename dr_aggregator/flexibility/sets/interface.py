@@ -133,21 +133,11 @@ class LinearForm:
     upper: FloatArray
 
 
-class LoadSet(Protocol):
-    """The Minkowski sum of `count` loads over `periods` periods."""
-
-    @property
-    def count(self) -> int: ...
+class Biddable(Protocol):
+    """A convex set of total profiles over `periods` periods: all that bids and answers to prices need."""
 
     @property
     def periods(self) -> int: ...
-
-    @property
-    def relaxed(self) -> bool:
-        """Whether the set is a convex hull that holds profiles which the loads cannot follow."""
-
-    def support(self, directions: ArrayLike) -> FloatArray:
-        """Return the greatest direction @ total for each direction: (K, D) -> (K,)."""
 
     def cheapest(self, prices: ArrayLike) -> FloatArray:
         """Return a total profile, (D,), that costs least."""
@@ -155,7 +145,21 @@ class LoadSet(Protocol):
     def row_hints(self) -> RowHints: ...
 
     def row_support(self, rows: BidRows) -> FloatArray:
-        """Return support(rows.matrix()), by the quickest way."""
+        """Return the support in each direction of rows.matrix(), by the quickest way."""
+
+
+class LoadSet(Biddable, Protocol):
+    """The Minkowski sum of `count` loads, among which a total can be split."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether the set is a convex hull that holds profiles which the loads cannot follow."""
+
+    def support(self, directions: ArrayLike) -> FloatArray:
+        """Return the greatest direction @ total for each direction: (K, D) -> (K,)."""
 
     def responder(self, sharing: Sharing) -> Responder: ...
 
