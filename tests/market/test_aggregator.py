@@ -23,7 +23,19 @@ def test_first_period_of_a_deliverable_dispatch_is_met_to_rounding(vertices, del
     dispatch = np.mean([fleet.cheapest(rng.normal(size=16)) for _ in range(vertices)], axis=0)
     allocation = Portfolio(offers(), Bidding()).allocate(dispatch, deliverable)
     assert np.sum(allocation.setpoints_mw) == pytest.approx(dispatch[0], abs=1e-8 * np.linalg.norm(dispatch))
-    assert not allocation.shortfall_mw.any()
+
+
+@pytest.mark.parametrize("deliverable", [False, True])
+def test_a_miss_within_the_precision_of_the_search_is_recorded_as_it_is(deliverable):
+    box = Offered("box", dra.StorageLoads(0, [[1, 1], [2, 2]], -np.inf, np.inf), dra.Sharing())
+    allocation = Portfolio([box], Bidding()).allocate(np.array([2.0, 3.0001]), deliverable)
+    assert 0.0001 - 1e-12 <= allocation.shortfall_mw[1] < 0.004
+
+
+def test_a_margin_holds_each_class_near_its_reference():
+    box = Offered("box", dra.StorageLoads(0, [[10, 20]], -np.inf, np.inf), dra.Sharing([[12, 0]]))
+    (bid,) = Portfolio([box, box], Bidding(margin=0.25)).bids().values()
+    assert bid.b[:4] == pytest.approx([20, 30, -5, 0])
 
 
 def test_undeliverable_dispatch_shows_its_shortfall():

@@ -6,7 +6,7 @@ deliverable profile.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -53,15 +53,14 @@ def split_rolling(responder: Responder, support: Support, target: FloatArray, de
     """Split a plan of which only the first period will be applied. Later ones may keep to a relaxation.
 
     If the plan is known to be deliverable, its later periods only steer the first and need less precision.
-    A plan that is met to that precision has no shortfall; any other's is found to about 2% of its size.
+    The shortfall is what the split really misses. For a plan out of reach it is within 2% of the least.
     """
     search = _Search(responder, target, np.zeros(len(target)), 1e-3 if deliverable else 1e-4)
     search.patience = 30 if deliverable else np.inf
     search.run(support, blur=0.005)
-    if norm(search.shortfall) > search.allowed():
-        return search.split()
-    search.meet_first_period()  # even a small miss is dear where it overloads a line that the plan has filled
-    return replace(search.split(), shortfall=np.zeros(len(target)))
+    if norm(search.shortfall) <= search.allowed():
+        search.meet_first_period()  # even a small miss is dear where it overloads a line that is full
+    return search.split()
 
 
 class _Search(Ascent):
