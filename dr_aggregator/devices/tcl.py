@@ -33,6 +33,7 @@ class TCLSettings(FleetSettings):
     setpoint_c: Real = 22.5
     deadband_k: Positive = 0.3
     initial_c: Real | None = None
+    thermostat: bool = True  # whether it overrides a setpoint at the edges of the band
 
 
 class TCLFleet(Fleet[TCLSettings]):
@@ -118,7 +119,7 @@ class TCLFleet(Fleet[TCLSettings]):
         min_run_h = self.disturbances.min_run_minutes / 60 if self.disturbances.switching else -1.0
         power_kw, violation_kh = np.empty((2, len(self.numbers)))
         state = self._x, self._on, self._locked_h, self._owed_kwh
-        conditions = ambient, self.timeline.step_hours, min_run_h
+        conditions = ambient, self.timeline.step_hours, min_run_h, self.settings.thermostat
         over_loads(
             run_period, len(power_kw), rooms, *conditions, setpoints_kw, *state, power_kw, violation_kh
         )

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.kernels.threads import Jobs, kernel
 
+_ROUNDING_K = 1e-10  # a plan that rides the edge of the band passes it by less
+
 
 class Rooms(NamedTuple):
     lag_h: FloatArray  # RC
@@ -78,6 +80,15 @@ def _excess(x: float, without_power: float, low: float, high: float) -> float:
 
 
 @kernel
+def _within_band(power: float, drift: float, per_kw: float, low: float, high: float, rated: float) -> float:
+    """Return the steady power nearest to `power` that ends the period in the band, or as near as it can."""
+    end = drift - per_kw * power
+    if low - _ROUNDING_K <= end <= high + _ROUNDING_K:
+        return power
+    return min(max((drift - min(max(end, low), high)) / per_kw, 0.0), rated)
+
+
+@kernel
 def _thermostat(
     x: float, on: bool, idle: float, running: float, lag_h: float, low: float, high: float, hours: float
 ) -> tuple[float, bool, float]:
@@ -101,6 +112,7 @@ def run_period(
     ambient: float,
     hours: float,
     min_run_h: float,
+    overrides: bool,
     setpoints_kw: FloatArray,
     x: FloatArray,
     on: NDArray[np.bool_],
@@ -112,7 +124,8 @@ def run_period(
     """Advance each room by one period. A setpoint of NaN leaves it to its thermostat.
 
     With `min_run_h` < 0 a setpoint is drawn as steady power. Otherwise the unit is on or off, minute by
-    minute: on while it owes energy to its setpoints, unless the band or the minimum run time says otherwise.
+    minute: on while it owes energy to its setpoints, unless the minimum run time says otherwise. If it
+    `overrides`, the thermostat takes over from a setpoint that would take the room out of its band.
     """
     ticks = max(1, round(hours * 60))
     tick_h = hours / ticks
@@ -131,7 +144,10 @@ def run_period(
                     power_kw[i] = rated * run_h / hours
                     drift = min(drift, x[i])  # an ideal thermostat never overshoots
                 else:
-                    x[i] = drift - (1.0 - rooms.retention[i]) * rooms.k_per_kw[i] * wanted
+                    per_kw = (1.0 - rooms.retention[i]) * rooms.k_per_kw[i]
+                    if overrides:
+                        wanted = _within_band(wanted, drift, per_kw, low, high, rated)
+                    x[i] = drift - per_kw * wanted
                     power_kw[i], on[i] = wanted, wanted > 0.5 * rated
                 violation_kh[i] = _excess(x[i], drift, low, high) * hours
                 continue
@@ -141,7 +157,8 @@ def run_period(
             for _ in range(ticks):
                 owed = 0.0 if alone else owed_kwh[i] + wanted * tick_h
                 wish = on[i] if alone else owed > 0.5 * rated * tick_h
-                wish = x[i] >= high or (wish and x[i] > low)
+                if alone or overrides:
+                    wish = x[i] >= high or (wish and x[i] > low)
                 if wish != on[i] and locked_h[i] < 1e-9:
                     on[i], locked_h[i] = wish, min_run_h
                 locked_h[i] -= tick_h

@@ -244,8 +244,34 @@ def test_keeping_flexibility_steers_to_the_middle():
 @pytest.mark.parametrize(
     "disturb", [{}, {"weather_error_k": 2.0}, {"parameter_error": 0.2}, {"switching": True}]
 )
-def test_only_disturbances_break_comfort(disturb):
-    assert (total(drive(make("tcl", disturb=disturb)), "comfort_violation_kh") > 0) == bool(disturb)
+def test_without_a_thermostat_only_disturbances_break_comfort(disturb):
+    fleet = make("tcl", thermostat=False, disturb=disturb)
+    assert (total(drive(fleet), "comfort_violation_kh") > 0) == bool(disturb)
+
+
+@pytest.mark.parametrize(("heating", "ambient"), [(False, 32), (True, 10)])
+@pytest.mark.parametrize("disturb", [{"weather_error_k": 2.0}, {"parameter_error": 0.1}])
+def test_the_thermostat_turns_a_wrong_model_into_undelivered_energy(disturb, heating, ambient):
+    readings = drive(make("tcl", heating=heating, ambient=ambient, disturb=disturb))
+    assert total(readings, "comfort_violation_kh") == 0
+    assert sum(abs(asked.sum() - reading.power_mw) for asked, reading in readings) > 1e-3
+
+
+@pytest.mark.parametrize(("setpoint_mw", "edge_c"), [(0.0, 22.8), (0.0056, 22.2)])
+def test_the_thermostat_holds_a_room_at_the_edge_of_its_band(setpoint_mw, edge_c):
+    fleet = make("tcl", count=1, spread=0.0, minutes=60)
+    readings = [fleet.advance(np.array([setpoint_mw])) for _ in range(3)]
+    assert fleet.temperature_c == pytest.approx([edge_c])
+    assert 1000 * readings[-1].power_mw == pytest.approx((32 - edge_c) / (2 * 2.5))
+
+
+@pytest.mark.parametrize("switching", [False, True])
+def test_without_its_thermostat_a_unit_follows_any_setpoint(switching):
+    fleet = make(
+        "tcl", count=1, spread=0.0, initial_c=22.5, thermostat=False, disturb={"switching": switching}
+    )
+    assert [fleet.advance(np.zeros(1)).power_mw for _ in range(8)] == [0] * 8
+    assert fleet.temperature_c == pytest.approx([32 - 9.5 * np.exp(-2 / 4)])
 
 
 def test_early_departures_leave_late_chargers_unserved():
