@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.devices.draws import Draws
-from dr_aggregator.devices.policies import Policy, PolicyInput, equitable
+from dr_aggregator.devices.policies import Policy, PolicyInput, apply_policy, equitable
 from dr_aggregator.devices.ramps import ramp_limited
 from dr_aggregator.devices.settings import Disturbances, FleetSettings
 from dr_aggregator.devices.timeline import Timeline
@@ -144,16 +144,15 @@ class Fleet(ABC, Generic[Settings]):
             loads, widened = ramp_limited(loads, limit_mw, self.power_kw[members] * MW if self.step else None)
             self._relaxed = min(self._relaxed + widened, len(members))
         discomfort = self._discomfort * np.square(self._strain_per_kw() / MW)
-        sharing = policy(
+        sharing = apply_policy(
+            policy,
             PolicyInput(
                 lambda: self.preferred_mw(self.timeline.horizon),
                 self.range_kw[members] * MW,
                 self.burden_h[members],
                 discomfort[members],
-            )
+            ),
         )
-        if not isinstance(sharing, Sharing):
-            raise InputError(f"the policy returned {type(sharing).__name__}; return a dr_aggregator.Sharing")
         return loads, sharing
 
     def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
-from dr_aggregator.errors import InputError
+from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.interface import Sharing
 from dr_aggregator.schema import suggestion
+from dr_aggregator.user_code import describe_failure, find_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +46,28 @@ def keep_flexibility(loads: PolicyInput) -> Sharing:
 POLICIES: dict[str, Policy] = {f.__name__: f for f in (equitable, least_discomfort, keep_flexibility)}
 
 
-def find_policy(name: str) -> Policy:
+def find_policy(name: str, folder: Path | None = None) -> Policy:
     """Return a built-in policy, or the user's own, written "module:function"."""
     if name in POLICIES:
         return POLICIES[name]
-    module, _, function = name.partition(":")
-    if not function:
+    if ":" not in name:
         raise InputError(
             f'policy {name!r} is not built in nor "module:function"; {suggestion(name, list(POLICIES))}'
         )
     try:
-        policy: Policy = getattr(import_module(module), function)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"policy {name!r}: {error}; install the module or add its folder to PYTHONPATH"
-        ) from None
-    return policy
+        return find_function(name, folder)
+    except InputError as error:
+        raise InputError(f"policy {error}") from None
+
+
+def apply_policy(policy: Policy, loads: PolicyInput) -> Sharing:
+    try:
+        sharing = policy(loads)
+    except InputError:
+        raise
+    except Exception as error:
+        name = getattr(policy, "__name__", "")
+        raise RunError(f"the policy {name} raised {describe_failure(error)}") from error
+    if not isinstance(sharing, Sharing):
+        raise InputError(f"the policy returned {type(sharing).__name__}; return a dr_aggregator.Sharing")
+    return sharing

@@ -40,6 +40,10 @@ class _Extent(NamedTuple):
     power: float
 
 
+class _ShardError(RunError):
+    """The shard's own work failed, and its worker is well."""
+
+
 class _Shard:
     """The part of a fleet on one worker. With no device in the horizon, it answers every question None."""
 
@@ -56,7 +60,13 @@ class _Shard:
     def call(self, step: int, method: str, *arguments: Any) -> Any:
         if step != self._fleet.step:  # Dask starts a lost actor afresh
             raise RunError("a shard lost its state")
-        return getattr(self, method)(*arguments)
+        try:
+            return getattr(self, method)(*arguments)
+        except InputError:
+            raise
+        except Exception as error:
+            cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+            raise _ShardError(cause) from None
 
     def offer(self, policy: Policy) -> _Extent | None:
         self._offer = self._fleet.offer(policy)
@@ -135,9 +145,12 @@ class ShardedFleet:
     def _gather(self, start: Callable[[], list[Any]]) -> list[Any]:
         deadline = time.monotonic() + self._timeout_s
         try:
-            return [self._wait(future, deadline) for future in start()]
+            with self._client.as_current():  # an actor looks for the default client otherwise
+                return [self._wait(future, deadline) for future in start()]
         except InputError:
             raise
+        except _ShardError as error:
+            raise RunError(f"fleet {self._name!r}, in step {self.step}: {error}") from None
         except Exception as error:  # Dask reports a lost worker in many ways
             raise RunError(
                 f"fleet {self._name!r} lost a Dask worker in step {self.step} "

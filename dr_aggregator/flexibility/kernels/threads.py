@@ -6,6 +6,7 @@ kernels that release the GIL: unlike Numba's own pools they are safe under Dask 
 """
 
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -20,18 +21,31 @@ Jobs = NDArray[np.int64]  # a row for each chunk: its slot, first load, and end
 
 _CHUNK_LOADS = 128
 _MOST_CHUNKS = 32
+_NO_CACHE = "kernels are compiled anew in each run; to keep them, set NUMBA_CACHE_DIR to a writable folder"
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(_NO_CACHE, stacklevel=1)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    compiled: Function
+    try:
+        compiled = numba.njit(cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:  # neither the installation nor the home folder can be written
+        _warn_of_no_cache()
+        compiled = numba.njit(error_model="numpy", **options)(function)
+    return compiled
 
 
 def kernel(function: Function) -> Function:
-    compiled: Function = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-    return compiled
+    return _compiled(function, nogil=True)
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper of kernels, which never meets a NaN: min and max are then single instructions."""
-    options = {"error_model": "numpy", "fastmath": {"nnan", "nsz"}, "forceinline": True}
-    compiled: Function = numba.njit(cache=True, **options)(function)
-    return compiled
+    return _compiled(function, fastmath={"nnan", "nsz"}, forceinline=True)
 
 
 def chunk_count(loads: int) -> int:

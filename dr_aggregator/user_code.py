@@ -1,0 +1,68 @@
+"""Users' own functions: finding one by its name, and saying in one line why it failed."""
+
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module, invalidate_caches
+from pathlib import Path
+from typing import Any
+
+from dr_aggregator.errors import InputError
+
+_PACKAGE = Path(__file__).parent
+
+
+def find_function(name: str, folder: Path | None = None) -> Callable[..., Any]:
+    """Return the function that "module:function" names. A module in `folder` goes before installed ones."""
+    module, _, function = name.partition(":")
+    if not (module and function):
+        raise InputError(f'{name!r} is not written "module:function"')
+    try:
+        with _looking_in(folder, module.partition(".")[0]):
+            found = getattr(import_module(module), function, None)
+    except (Exception, SystemExit) as error:  # importing runs the user's code
+        if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+            place = "beside the scenario file" if folder else "in a folder on PYTHONPATH"
+            raise InputError(f"{name!r}: {error}; put {module}.py {place}, or install it") from None
+        raise InputError(f"{name!r}: importing {module} raised {describe_failure(error)}") from None
+    if not callable(found):
+        raise InputError(f"{name!r}: module {module} has no function {function}; check the name")
+    return found
+
+
+@contextmanager
+def _looking_in(folder: Path | None, top: str) -> Iterator[None]:
+    """Import afresh from the folder, and then forget it: another scenario may have a module of that name."""
+    if folder is None or not _holds(folder, top):
+        yield
+        return
+    hidden = {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] == top}
+    known, path, cached = set(sys.modules), str(folder.resolve()), sys.dont_write_bytecode
+    sys.path.insert(0, path)
+    sys.dont_write_bytecode = True  # Python would miss an edit made within the same second
+    invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = cached
+        sys.path.remove(path)
+        for name in set(sys.modules) - known:
+            if _holds(folder, name.partition(".")[0]):
+                del sys.modules[name]
+        sys.modules.update(hidden)
+
+
+def _holds(folder: Path, module: str) -> bool:
+    return (folder / f"{module}.py").is_file() or (folder / module / "__init__.py").is_file()
+
+
+def describe_failure(error: BaseException) -> str:
+    """Return the error's type and text, and the innermost line of the user's own file that it passed."""
+    frames = traceback.extract_tb(error.__traceback__)
+    outside = [
+        f for f in frames if _PACKAGE not in Path(f.filename).parents and "importlib" not in f.filename
+    ]
+    own = [frame for frame in outside if Path(frame.filename).parent == Path(outside[0].filename).parent]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return " ".join(f"{type(error).__name__}: {error}{place}".split())
