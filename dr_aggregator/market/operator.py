@@ -48,6 +48,8 @@ class Operator:
     Any aggregator or class may be missing from a step's bids. `fixed_mw` (name -> (D,)) is what an
     aggregator draws on top of its bids, and is included in its dispatch. A solver's failure or time-out
     raises RunError.
+
+    `net` is a pandapower net, or a `Network`, which is shared and keeps the branch limits it was built with.
     """
 
     def __init__(
@@ -56,7 +58,8 @@ class Operator:
         if not isinstance(periods, int | np.integer) or periods < 1:
             raise InputError(f"periods is {periods!r}; give a whole number, at least 1")
         self._settings, self._buses, self._periods = settings or OpfSettings(), dict(buses), periods
-        self._network = Network(net, self._settings.default_loading_percent)
+        ready = isinstance(net, Network)
+        self._network: Network = net if ready else Network(net, self._settings.default_loading_percent)
         self._bids = Bids(self._new_opf(periods))
         self._tables = Tables(self._network, buses, self._settings.step_hours)
         self._settlers: dict[int, Opf] = {}
