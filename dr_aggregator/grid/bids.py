@@ -13,13 +13,13 @@ from scipy.optimize import linprog
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.grid.program import Ids, Program
+from dr_aggregator.grid.program import Ids, Program, State
 
 
 class BidBlock:
-    """The bids that have the rows `matrix`, as a part of what the aggregator with rows `links` draws."""
+    """The bids that have the rows `matrix`. It is in the program after `attach`."""
 
-    def __init__(self, program: Program, links: Ids, matrix: FloatArray) -> None:
+    def __init__(self, program: Program, matrix: FloatArray) -> None:
         self.matrix, self._program = matrix, program
         rows, periods = matrix.shape
         nonzero = matrix != 0
@@ -34,26 +34,41 @@ class BidBlock:
         self._sizes = np.abs(matrix[general]).max(axis=1)
         self._sizes[self._sizes == 0] = 1.0
 
-        self._block = block = program.new_block()
-        keys = list(families)
-        stretches = [(f, j) for f, (_, first) in enumerate(keys) for j in range(first, periods)]
-        block.power = pyo.Var(range(periods))
-        block.state = pyo.Var(stretches)
+        self._families = keys = list(families)
+        self._stretches = [(f, j) for f, (_, first) in enumerate(keys) for j in range(first, periods)]
+        position = last.copy()
+        for f, members in enumerate(families.values()):
+            position[members] += periods + self._stretches.index((f, keys[f][1])) - keys[f][1]
+        self._positions = position[self._bounding]
+
+    def attach(self, links: Ids) -> None:
+        """Add the block to what the aggregator with the rows `links` draws."""
+        program, block = self._program, self._program.new_block()
+        block.power = pyo.Var(range(len(links)))
+        block.state = pyo.Var(self._stretches)
         block.dynamics = pyo.ConstraintList()
-        for f, j in stretches:
-            retention, first = keys[f]
+        for f, j in self._stretches:
+            retention, first = self._families[f]
             kept = retention * block.state[f, j - 1] if j > first else 0.0
             block.dynamics.add(block.state[f, j] - kept - block.power[j] == 0)
         program.compile(block, links)
         power = block.power.ids
-        self._columns = np.concatenate([power, block.state.ids])
-
-        position = last.copy()
-        for f, members in enumerate(families.values()):
-            position[members] += periods + stretches.index((f, keys[f][1])) - keys[f][1]
-        self._positions = position[self._bounding]
+        self._columns, self._dynamics = np.concatenate([power, block.state.ids]), block.dynamics.ids
         free = np.full(len(self._general), np.inf)
-        self._rows = program.add_rows(-free, free, matrix[general] / self._sizes[:, None], power)
+        self._rows = program.add_rows(-free, free, self.matrix[self._general] / self._sizes[:, None], power)
+
+    def state(self) -> State:
+        ids = {"columns": self._columns, "dynamics": self._dynamics, "rows": self._rows}
+        return {"matrix": self.matrix.copy(), **{name: values.copy() for name, values in ids.items()}}
+
+    @classmethod
+    def restored(cls, program: Program, state: State) -> "BidBlock":
+        """Return the block of a `state`, whose columns and rows the restored `program` already has."""
+        block = cls(program, state["matrix"].copy())
+        block._columns, block._dynamics, block._rows = (
+            state[k].copy() for k in ("columns", "dynamics", "rows")
+        )
+        return block
 
     def set_bid(self, bid: Polytope, owner: str) -> None:
         """Take the right-hand side of a bid with the same rows."""
@@ -70,8 +85,7 @@ class BidBlock:
         self._program.set_row_bounds(self._rows, -np.inf, bid.b[self._general] / self._sizes)
 
     def remove(self) -> None:
-        self._program.remove(rows=self._rows)
-        self._program.remove_block(self._block)
+        self._program.remove(self._columns, np.concatenate([self._dynamics, self._rows]))
 
 
 def require_nonempty(bid: Polytope, owner: str) -> None:

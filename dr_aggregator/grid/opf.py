@@ -19,7 +19,7 @@ from dr_aggregator.grid.conditions import OpfSettings
 from dr_aggregator.grid.costs import Costs
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
-from dr_aggregator.grid.program import Ids, Program
+from dr_aggregator.grid.program import Ids, Program, State
 from dr_aggregator.grid.topology import Topology
 from dr_aggregator.grid.units import UNLIMITED_MW
 
@@ -70,6 +70,14 @@ class _SoftLimit:
     kinds: tuple[str, str]
     element: str
     price: float
+
+    def state(self) -> State:
+        return vars(self) | {"rows": self.rows.copy(), "relief": self.relief.copy(), "kinds": [*self.kinds]}
+
+    @classmethod
+    def restored(cls, state: State) -> "_SoftLimit":
+        rows, relief = state["rows"].copy(), state["relief"].copy()
+        return cls(rows, relief, tuple(state["kinds"]), state["element"], state["price"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +140,12 @@ class Opf:
         self._check(horizon)
         self.horizon = horizon
         program, conditions = self.program, horizon.conditions
+        program.restart()
+        # A state names a topology by the branches in service that are out, so equal ones must be one.
+        self._topologies: dict[Topology, np.ndarray] = {}
+        for topology, periods in horizon.topologies.items():
+            same = self.network.topology(topology.out)
+            self._topologies[same] = periods | self._topologies.get(same, False)
         program.set_bounds(self._output, horizon.min_mw, horizon.max_mw)
         curtailment = self._settings.slack_prices.curtailment
         program.set_costs(self._output, horizon.linear - curtailment * horizon.must_take)
@@ -139,7 +153,7 @@ class Opf:
         program.set_row_bounds(self.links, fixed_mw, fixed_mw)
         for limit in self._network_limits:
             self._bound_network_limit(limit)
-        for topology in horizon.topologies:
+        for topology in self._topologies:
             if topology not in self._watched:
                 self._add_balances(topology)
 
@@ -192,6 +206,40 @@ class Opf:
             slack=slack,
         )
 
+    def state(self) -> State:
+        """Return what the next `update` builds on: the LP, and the limits that have joined it."""
+        position = {soft: k for k, soft in enumerate(self._soft)}
+        return {
+            "program": self.program.state(),
+            "soft": [soft.state() for soft in self._soft],
+            "events": [position[soft] for soft in self._event_limits.values()],
+            "watched": [{"out": sorted(t.out), "branches": on.copy()} for t, on in self._watched.items()],
+            "network_limits": [
+                {
+                    "soft": position[limit.soft],
+                    "out": sorted(limit.topology.out),
+                    "factors": limit.factors.copy(),
+                    "mw": [float(limit.offset_mw), float(limit.limit_mw)],
+                }
+                for limit in self._network_limits
+            ],
+        }
+
+    def restore(self, state: State) -> None:
+        """Take the `state` of an OPF made with the same arguments. Call `update` next."""
+
+        def topology(entry: State) -> Topology:
+            return self.network.topology(frozenset(entry["out"]))
+
+        self.program.restore(state["program"])
+        self._soft = soft = [_SoftLimit.restored(entry) for entry in state["soft"]]
+        self._event_limits = {(soft[k].kinds[0], soft[k].element): soft[k] for k in state["events"]}
+        self._watched = {topology(entry): entry["branches"].copy() for entry in state["watched"]}
+        self._network_limits = [
+            _NetworkLimit(soft[entry["soft"]], topology(entry), entry["factors"].copy(), *entry["mw"])
+            for entry in state["network_limits"]
+        ]
+
     def _check(self, horizon: Horizon) -> None:
         conditions = horizon.conditions
         if conditions.periods != self.periods:
@@ -214,7 +262,8 @@ class Opf:
         block.relief = pyo.Var(times, range(2), within=pyo.NonNegativeReals)
         block.limit = pyo.Constraint(times, rule=lambda b, t: terms[t] + b.relief[t, 0] - b.relief[t, 1] == 0)
         self.program.compile(block)
-        price = getattr(self._settings.slack_prices, "imbalance" if kinds[0] == "unserved" else kinds[0])
+        priced_as = "imbalance" if kinds[0] == "unserved" else kinds[0]
+        price = float(getattr(self._settings.slack_prices, priced_as))
         self.program.set_costs(block.relief.ids, price)
         self._soft.append(_SoftLimit(block.limit.ids, block.relief.ids.reshape(-1, 2), kinds, element, price))
         return self._soft[-1]
@@ -254,7 +303,7 @@ class Opf:
 
     def _add_broken_limits(self, flows: FloatArray) -> bool:
         branches, before = self.network.branches, len(self._network_limits)
-        for topology, periods in self.horizon.topologies.items():
+        for topology, periods in self._topologies.items():
             peak = np.abs(flows[periods]).max(axis=0)
             broken = np.flatnonzero((peak > branches.limit_mw + _NEGLIGIBLE_MW) & ~self._watched[topology])
             for k in broken[np.argsort(branches.limit_mw[broken] / peak[broken])[:_NEW_LIMITS]]:
@@ -268,7 +317,7 @@ class Opf:
 
     def _bound_network_limit(self, limit: _NetworkLimit) -> None:
         middle = self.horizon.demand_mw @ limit.factors - limit.offset_mw
-        reach = np.where(self.horizon.topologies.get(limit.topology, False), limit.limit_mw, np.inf)
+        reach = np.where(self._topologies.get(limit.topology, False), limit.limit_mw, np.inf)
         self.program.set_row_bounds(limit.soft.rows, middle - reach, middle + reach)
 
     def _flows(self, output: FloatArray, draw: FloatArray) -> FloatArray:
@@ -276,7 +325,7 @@ class Opf:
         np.add.at(injections.T, self._unit_nodes, output.T)
         np.subtract.at(injections.T, self._draw_nodes, draw.T)
         flows = np.empty((self.periods, len(self.network.branches.elements)))
-        for topology, periods in self.horizon.topologies.items():
+        for topology, periods in self._topologies.items():
             flows[periods] = topology.flows(injections[periods])
         return flows
 

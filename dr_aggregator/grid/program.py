@@ -2,6 +2,9 @@
 
 Each block is compiled once. After that its bounds and costs change by whole arrays, and HiGHS starts from
 its last basis; Pyomo's own persistent interface would update them one coefficient at a time.
+
+Where optima tie, HiGHS's choice also depends on scaling, weights and random numbers that it keeps from
+earlier solves and does not give out. `restart` drops those, so that `state` is all that the future hangs on.
 """
 
 from time import monotonic
@@ -18,8 +21,13 @@ from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 
 Ids = NDArray[np.int64]  # names of columns or rows, which stay valid when others are removed
+State = dict[str, Any]  # only dicts with str keys, lists, numeric arrays, str, numbers, bool and None
 
 _Status = highspy.HighsModelStatus
+_LP_ARRAYS = ("col_cost_", "col_lower_", "col_upper_", "row_lower_", "row_upper_")
+_MATRIX_ARRAYS = {"start_": np.int32, "index_": np.int32, "value_": np.float64}
+_BASIS_ARRAYS = ("col_status", "row_status")
+_BASIS_STATUSES = {status.value: status for status in highspy.HighsBasisStatus.__members__.values()}
 
 
 class InfeasibleError(RunError):
@@ -30,7 +38,6 @@ class Program:
     """Minimise cost @ x within bounds on the columns x and on the rows of a matrix times x."""
 
     def __init__(self) -> None:
-        self.model = pyo.ConcreteModel()
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         # The serial simplex method is deterministic and leaves a basis for the next solve.
@@ -40,14 +47,17 @@ class Program:
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         self._columns: Ids = np.empty(0, dtype=np.int64)
         self._rows: Ids = np.empty(0, dtype=np.int64)
-        self._next_id = 0
+        self._next_id, self._has_basis = 0, False
         self._values = self._duals = np.empty(0)
 
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return len(self._columns)
+
     def new_block(self) -> Any:
-        """Return an empty Pyomo block of the model, to be filled and then compiled."""
-        block = pyo.Block(concrete=True)
-        self.model.add_component(f"block_{self._new_ids(1)[0]}", block)
-        return block
+        """Return an empty Pyomo block, to be filled and then compiled. The program does not keep it."""
+        return pyo.Block(concrete=True)
 
     def compile(self, block: Any, links: Ids | None = None) -> None:
         """Pass a block to HiGHS, and give each of its variables and constraints a flat array `.ids`.
@@ -110,11 +120,6 @@ class Program:
         _check(self._highs.deleteRows(len(at), at))
         self._rows = np.delete(self._rows, at)
 
-    def remove_block(self, block: Any) -> None:
-        columns, rows = ([c.ids for c in block.component_objects(kind)] for kind in (pyo.Var, pyo.Constraint))
-        self.remove(np.concatenate([[], *columns]), np.concatenate([[], *rows]))
-        self.model.del_component(block)
-
     def set_costs(self, columns: Ids, costs: ArrayLike) -> None:
         _check(self._highs.changeColsCost(columns.size, _find(self._columns, columns), _flat(costs, columns)))
 
@@ -128,6 +133,45 @@ class Program:
 
     def forget_basis(self) -> None:
         self._highs.clearSolver()
+        self._has_basis = False
+
+    def restart(self) -> None:
+        """Make HiGHS forget all but the LP and its basis. A second restart changes nothing."""
+        lp, basis = self._highs.getLp(), self._highs.getBasis()
+        if self._has_basis and not basis.valid:
+            # Removals have left part of a basis, which still beats a cold start. HiGHS completes an "alien"
+            # one, but gathers history as it does so.
+            basis.alien = True
+            self._load(lp, basis)
+            basis = self._highs.getBasis()
+        self._load(lp, basis)
+
+    def state(self) -> State:
+        """Restart, and return all that is left."""
+        self.restart()
+        lp, basis = self._highs.getLp(), self._highs.getBasis()
+        parts = _BASIS_ARRAYS if self._has_basis else ()
+        return {
+            "columns": self._columns.copy(),
+            "rows": self._rows.copy(),
+            "next_id": self._next_id,
+            "lp": {name: np.array(getattr(lp, name), dtype=float) for name in _LP_ARRAYS},
+            "matrix": {name: np.array(getattr(lp.a_matrix_, name), t) for name, t in _MATRIX_ARRAYS.items()},
+            "basis": {name: np.fromiter(map(int, getattr(basis, name)), np.int8) for name in parts},
+        }
+
+    def restore(self, state: State) -> None:
+        self._columns, self._rows = state["columns"].copy(), state["rows"].copy()
+        self._next_id, self._has_basis = state["next_id"], bool(state["basis"])
+        lp, basis = highspy.HighsLp(), highspy.HighsBasis()
+        lp.num_col_, lp.num_row_ = len(self._columns), len(self._rows)
+        for target, arrays in ((lp, state["lp"]), (lp.a_matrix_, state["matrix"])):
+            for name, values in arrays.items():
+                setattr(target, name, values.tolist())
+        for name, codes in state["basis"].items():
+            setattr(basis, name, [_BASIS_STATUSES[code] for code in codes.tolist()])
+        basis.valid, basis.alien, basis.was_alien = True, False, False
+        self._load(lp, basis)
 
     def solve(self, deadline: float) -> None:
         """Solve to optimality before time.monotonic() reaches `deadline`, or raise RunError."""
@@ -136,6 +180,7 @@ class Program:
         if status not in (_Status.kOptimal, _Status.kTimeLimit):
             self.forget_basis()  # an old basis can be too ill-conditioned to go on from
             status = self._run(deadline)
+        self._has_basis = status == _Status.kOptimal
         if status == _Status.kTimeLimit:
             raise RunError("the OPF reached its time limit; raise time_limit_s or shorten the horizon")
         if status != _Status.kOptimal:
@@ -150,6 +195,11 @@ class Program:
     def duals(self, rows: Ids) -> FloatArray:
         """Return the rise of the objective for each unit by which the rows' bounds rise."""
         return self._duals[np.searchsorted(self._rows, rows)]
+
+    def _load(self, lp: Any, basis: Any) -> None:
+        _check(self._highs.passModel(lp))
+        if self._has_basis:
+            _check(self._highs.setBasis(basis))
 
     def _run(self, deadline: float) -> Any:
         remaining = deadline - monotonic()

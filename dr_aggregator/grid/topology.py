@@ -38,6 +38,7 @@ class Topology:
 
     def __init__(self, branches: Branches, on: NDArray[np.bool_], weights: FloatArray) -> None:
         nodes = len(weights)
+        self.out = frozenset(np.flatnonzero(branches.in_service & ~on).tolist())
         self.islands = label_islands(nodes, branches, on)
         references = np.unique(self.islands, return_index=True)[1]
         self.members = (self.islands == np.arange(len(references))[:, None]).astype(float)

@@ -30,10 +30,16 @@ class Mixtures:
         strays = opf.program.add_columns(closed, closed, entries, opf.links.ravel())
         self._strays = strays.reshape(2, len(_WIDTHS), *opf.links.shape)  # drawing less, and drawing more
 
+    def clear(self) -> None:
+        """Forget every answer. The state of `opf` is then all the state there is."""
+        if self._sums:
+            self.opf.program.remove(*(np.concatenate([*ids.values()]) for ids in (self._weights, self._sums)))
+        self._profiles, self._weights, self._sums = {}, {}, {}
+
     def reset(self, keys: list[Key]) -> None:
         """Forget every answer, and start a mixture for each of these classes."""
+        self.clear()
         program, none = self.opf.program, np.empty(0, dtype=np.int64)
-        program.remove(*(np.concatenate([none, *ids.values()]) for ids in (self._weights, self._sums)))
         self._profiles = {key: np.empty((0, self.opf.periods)) for key in keys}
         self._weights = dict.fromkeys(keys, none)
         self._sums = {key: program.add_rows(np.ones(1), np.ones(1), np.empty((1, 0)), none) for key in keys}

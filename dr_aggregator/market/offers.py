@@ -10,7 +10,7 @@ from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.bids import BidBlock, require_nonempty
 from dr_aggregator.grid.opf import Opf, Solution, describe
-from dr_aggregator.grid.program import Ids, InfeasibleError
+from dr_aggregator.grid.program import Ids, InfeasibleError, State
 
 Key = tuple[Any, Any]  # an aggregator and one of its classes of load
 
@@ -57,8 +57,17 @@ class Bids:
                 self.blocks.pop(key).remove()
         for key, bid in bids.items():
             if key not in self.blocks:
-                self.blocks[key] = BidBlock(self.opf.program, links_of(self.opf, key), bid.A)
+                self.blocks[key] = BidBlock(self.opf.program, bid.A)
+                self.blocks[key].attach(links_of(self.opf, key))
             self.blocks[key].set_bid(bid, describe(key[0]))
+
+    def state(self) -> State:
+        blocks = [{"key": list(key), **block.state()} for key, block in self.blocks.items()]
+        return {"opf": self.opf.state(), "blocks": blocks}
+
+    def restore(self, state: State) -> None:
+        self.opf.restore(state["opf"])
+        self.blocks = {tuple(b["key"]): BidBlock.restored(self.opf.program, b) for b in state["blocks"]}
 
     def solve(self, tolerance: float = 0.0) -> Solution:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dr_aggregator.errors import InputError
+from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
@@ -15,7 +15,8 @@ from dr_aggregator.grid.ac import AcCheck
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
-from dr_aggregator.grid.opf import Opf, Solution, describe
+from dr_aggregator.grid.opf import Opf, Solution, describe, ramp_limits
+from dr_aggregator.grid.program import State
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
@@ -62,6 +63,8 @@ class Operator:
         self._network: Network = net if ready else Network(net, self._settings.default_loading_percent)
         self._bids = Bids(self._new_opf(periods))
         self._tables = Tables(self._network, buses, self._settings.step_hours)
+        self._base_columns = self._bids.opf.program.size
+        self._mixtures: Mixtures | None = None
         self._settlers: dict[int, Opf] = {}
         self._settled_mw: FloatArray | None = None  # the units' last output, from which they ramp
         self._plan: Solution | None = None  # this step's dispatch
@@ -107,6 +110,7 @@ class Operator:
         It closes after `max_rounds`, or once the gap is at most `tolerance` of the flexibility's value.
         """
         self._new_plan()
+        self._mixtures = self._mixtures or Mixtures(self._new_opf(self._periods))
         fixed = self._update([self._bids.opf, self._mixtures.opf], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
         self._talks = Negotiation(
@@ -132,9 +136,7 @@ class Operator:
             for name, planned in zip(self._buses, plan.draw_mw.T, strict=True):
                 draws[name] = np.append(realised_mw[name], planned[1:periods])
             self._guess_mw = plan.output_mw
-        if periods not in self._settlers:
-            self._settlers[periods] = self._new_opf(periods)
-        opf = self._settlers[periods]
+        opf = self._settler(periods)
         self._update([opf], conditions.window(0, periods), draws)
         solution = opf.solve()
         output, horizon = solution.output_mw[0], opf.horizon
@@ -144,9 +146,59 @@ class Operator:
         ac = self._ac_check.run(horizon, output, solution.draw_mw[0]) if ac_check else None
         return Settlement(self._tables.result(solution, 1), ac)
 
-    @cached_property
-    def _mixtures(self) -> Mixtures:
-        return Mixtures(self._new_opf(self._periods))
+    def state(self) -> State:
+        """Return, between two steps, all that later steps depend on, as plain data that shares no memory."""
+        if self._plan or self._talks:
+            raise RunError("the operator is in the middle of a step; take its state after settle")
+        self._new_plan()  # a negotiation that failed to open may have left mixtures
+        warm = self._warm
+        return {
+            "layout": self._layout(),
+            "bids": self._bids.state(),
+            "mixtures": self._mixtures and self._mixtures.opf.state(),
+            "settlers": {str(periods): opf.state() for periods, opf in self._settlers.items()},
+            "settled_mw": _copy(self._settled_mw),
+            "guess_mw": _copy(self._guess_mw),
+            "warm": warm and {"correction": warm.correction.copy(), "accuracy": float(warm.accuracy)},
+        }
+
+    def restore(self, state: State) -> None:
+        """Go on, bit for bit, from the `state` of an operator that was made with the same arguments.
+
+        This operator may be new or used; a step that is under way is abandoned.
+        """
+        for name, own in self._layout().items():
+            if (saved := state.get("layout", {}).get(name)) != own:
+                raise InputError(f"the state is of another operator: its {name} are {saved}, not {own}")
+        self._new_plan()
+        self._bids.restore(state["bids"])
+        if state["mixtures"]:
+            self._mixtures = self._mixtures or Mixtures(self._new_opf(self._periods))
+            self._mixtures.opf.restore(state["mixtures"])
+        else:
+            self._mixtures = None
+        self._settlers = {int(periods): self._settler(int(periods)) for periods in state["settlers"]}
+        for periods, opf in self._settlers.items():
+            opf.restore(state["settlers"][str(periods)])
+        self._settled_mw, self._guess_mw = _copy(state["settled_mw"]), _copy(state["guess_mw"])
+        warm = state["warm"]
+        self._warm = warm and WarmStart(warm["correction"].copy(), warm["accuracy"])
+
+    def _layout(self) -> State:
+        """Return what gives the numbers in a state their meaning."""
+        network = self._network
+        return {
+            "aggregators": [[str(name), int(bus)] for name, bus in self._buses.items()],
+            "periods": int(self._periods),
+            "nodes, branches and units": [network.size, len(network.branches.elements), len(network.units)],
+            "units with ramp limits": list(ramp_limits(network, self._settings)),
+            "columns for units and costs": self._base_columns,
+        }
+
+    def _settler(self, periods: int) -> Opf:
+        if periods not in self._settlers:
+            self._settlers[periods] = self._new_opf(periods)
+        return self._settlers[periods]
 
     @cached_property
     def _ac_check(self) -> AcCheck:
@@ -155,6 +207,8 @@ class Operator:
     def _new_plan(self) -> None:
         if self._talks:
             self._talks.close()
+        if self._mixtures:
+            self._mixtures.clear()
         self._plan = self._talks = None
 
     def _new_opf(self, periods: int) -> Opf:
@@ -178,3 +232,7 @@ class Operator:
     def _adopt(self, solution: Solution) -> OpfResult:
         self._plan = solution
         return self._tables.result(solution)
+
+
+def _copy(values: FloatArray | None) -> FloatArray | None:
+    return None if values is None else values.copy()
