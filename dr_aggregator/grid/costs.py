@@ -44,7 +44,10 @@ class Costs:
 
     def update(self, horizon: Horizon, guess_mw: FloatArray | None) -> None:
         """Set the costs for a horizon, with the shortest chords at `guess_mw`, (D, units)."""
-        self._program.set_costs(self._cost, horizon.own_cost[self._piecewise])
+        if self._piecewise:
+            self._program.set_costs(self._cost, horizon.own_cost[self._piecewise])
+        if not self._curved:
+            return
         self._quadratic = horizon.quadratic[:, self._curved]
         self._low = horizon.min_mw[:, self._curved]
         self._high = np.minimum(horizon.max_mw[:, self._curved], UNLIMITED_MW)
@@ -59,6 +62,8 @@ class Costs:
 
         It is what the units would gain by choosing their output freely at the solution's prices.
         """
+        if not self._curved:
+            return 0.0
         prices, output = -self._program.duals(self._centre_rows), output_mw[:, self._curved]
         ideal = np.divide(prices, 2 * self._quadratic, out=output.copy(), where=self._quadratic > 0)
         ideal = np.clip(ideal, self._low, self._high)
@@ -66,6 +71,8 @@ class Costs:
 
     def refine(self, output_mw: FloatArray) -> bool:
         """Centre the chords on each output that has left the shortest ones; return whether there was any."""
+        if not self._curved:
+            return False
         output = output_mw[:, self._curved]
         coarse = (np.abs(output - self._centres) > _STEPS[0] * self._range + 1e-7) & (self._quadratic > 0)
         if coarse.any():

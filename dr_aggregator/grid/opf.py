@@ -4,7 +4,7 @@ Flows are linear in the injections, so the LP has no angles. A branch's limit jo
 breaks that limit, and stays. Few branches ever bind, which keeps the LP small and its optimum exact.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
@@ -59,6 +59,11 @@ class Solution:
     @property
     def cost(self) -> float:
         return float(self.period_costs.sum())
+
+    def first_period(self) -> "Solution":
+        """Return the first period alone. The bound holds only for the whole, so it becomes −inf."""
+        rows = {name: value[:1] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return Solution(**rows, bound=-np.inf, slack=tuple(s for s in self.slack if s.period == 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,7 +310,7 @@ class Opf:
         branches, before = self.network.branches, len(self._network_limits)
         for topology, periods in self._topologies.items():
             peak = np.abs(flows[periods]).max(axis=0)
-            broken = np.flatnonzero((peak > branches.limit_mw + _NEGLIGIBLE_MW) & ~self._watched[topology])
+            broken = ((peak > branches.limit_mw + _NEGLIGIBLE_MW) & ~self._watched[topology]).nonzero()[0]
             for k in broken[np.argsort(branches.limit_mw[broken] / peak[broken])[:_NEW_LIMITS]]:
                 self._watched[topology][k] = True
                 factors, place = topology.shift_factors(k), _label(branches.elements[k])
@@ -332,12 +337,12 @@ class Opf:
     def _slack(self, output: FloatArray) -> tuple[Slack, ...]:
         found = []
         relief = self.program.values(np.array([soft.relief for soft in self._soft]))
-        for k, t, side in np.argwhere(relief > _NEGLIGIBLE_MW).tolist():
+        for k, t, side in _where_above_zero(relief):
             soft = self._soft[k]
             found.append(Slack(t, soft.kinds[side], soft.element, float(relief[k, t, side]), soft.price))
         spilt = np.where(self.horizon.must_take, self.horizon.max_mw - output, 0.0)
         price = self._settings.slack_prices.curtailment
-        for t, k in np.argwhere(spilt > _NEGLIGIBLE_MW).tolist():
+        for t, k in _where_above_zero(spilt):
             place = _label(self.network.units[k].element)
             found.append(Slack(t, "curtailment", place, float(spilt[t, k]), price))
         return tuple(sorted(found, key=lambda slack: slack.period))
@@ -370,6 +375,10 @@ def ramp_limits(network: Network, settings: OpfSettings) -> dict[int, float]:
 def describe(name: Hashable) -> str:
     """Return how messages name an aggregator. Those of a one-off study are known by their bus."""
     return f'aggregator "{name}"' if isinstance(name, str) else f"the aggregator at bus {name}"
+
+
+def _where_above_zero(mw: FloatArray) -> Iterator[tuple[int, ...]]:
+    return zip(*(axis.tolist() for axis in (mw > _NEGLIGIBLE_MW).nonzero()), strict=True)
 
 
 def _label(element: tuple[str, int]) -> str:

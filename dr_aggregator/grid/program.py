@@ -190,11 +190,11 @@ class Program:
         self._values, self._duals = np.array(solution.col_value), np.array(solution.row_dual)
 
     def values(self, columns: Ids) -> FloatArray:
-        return self._values[np.searchsorted(self._columns, columns)]
+        return self._values[self._columns.searchsorted(columns)]
 
     def duals(self, rows: Ids) -> FloatArray:
         """Return the rise of the objective for each unit by which the rows' bounds rise."""
-        return self._duals[np.searchsorted(self._rows, rows)]
+        return self._duals[self._rows.searchsorted(rows)]
 
     def _load(self, lp: Any, basis: Any) -> None:
         _check(self._highs.passModel(lp))
@@ -216,11 +216,13 @@ class Program:
 
 
 def _find(present: Ids, ids: ArrayLike) -> NDArray[np.int32]:
-    return np.searchsorted(present, np.ravel(ids)).astype(np.int32)
+    return present.searchsorted(ids).ravel().astype(np.int32)
 
 
 def _flat(values: ArrayLike, ids: Ids) -> FloatArray:
-    return np.full(ids.shape, values, dtype=float).ravel()
+    flat = np.empty(ids.shape)
+    flat[...] = values
+    return flat.ravel()
 
 
 def _open_ended(bounds: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -137,14 +137,18 @@ class Operator:
                 draws[name] = np.append(realised_mw[name], planned[1:periods])
             self._guess_mw = plan.output_mw
         opf = self._settler(periods)
-        self._update([opf], conditions.window(0, periods), draws)
-        solution = opf.solve()
-        output, horizon = solution.output_mw[0], opf.horizon
+        self._update(
+            [opf], conditions if conditions.periods == periods else conditions.window(0, periods), draws
+        )
+        solution, horizon = opf.solve(), opf.horizon
+        if periods > 1:
+            solution, horizon = solution.first_period(), Horizon(self._network, conditions.window(0, 1))
+        output = solution.output_mw[0]
         self._settled_mw = np.where(horizon.running[0], output, np.nan)
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
         self._new_plan()
         ac = self._ac_check.run(horizon, output, solution.draw_mw[0]) if ac_check else None
-        return Settlement(self._tables.result(solution, 1), ac)
+        return Settlement(solution, horizon, ac, self._tables)
 
     def state(self) -> State:
         """Return, between two steps, all that later steps depend on, as plain data that shares no memory."""

@@ -1,7 +1,8 @@
 """What the operator reports, keyed by the net's own indices. Power is in MW, prices in currency/MWh."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.opf import Slack, Solution
 from dr_aggregator.grid.units import Element
@@ -41,10 +43,25 @@ class NegotiationResult(OpfResult):
 
 @dataclass(frozen=True, eq=False)
 class Settlement:
-    """One period as it really was: the DC optimum around the realised power, and the AC check of it."""
+    """One period as it really was: the DC optimum around the realised power, and the AC check of it.
 
-    dc: OpfResult
+    `solution` and `horizon` hold that period alone, as arrays of one row. `dc` has the same as tables, which
+    take longer to build than the period does to settle, and so wait until they are asked for.
+    """
+
+    solution: Solution
+    horizon: Horizon
     ac: AcResult | None
+    _tables: "Tables" = field(repr=False)
+
+    @cached_property
+    def dc(self) -> OpfResult:
+        return self._tables.result(self.solution)
+
+    @property
+    def prices(self) -> dict[Any, float]:
+        """The price at each aggregator's bus, penalties included."""
+        return _first(self._tables.prices(self.solution))
 
 
 class Tables:
@@ -58,27 +75,33 @@ class Tables:
         self._branches = _by_element(network.branches.elements)
         self._units = _by_element(tuple(unit.element for unit in network.units))
 
-    def result(self, solution: Solution, periods: int | None = None) -> OpfResult:
-        """Return the result over the first `periods` periods, by default all of them."""
-        prices, flows = solution.node_prices[:periods], solution.flows_mw[:periods]
+    def result(self, solution: Solution) -> OpfResult:
+        prices, flows, slack = solution.node_prices, solution.flows_mw, solution.slack
         index = pd.RangeIndex(len(prices), name="period")
-        slack = tuple(entry for entry in solution.slack if entry.period < len(index))
         by_bus = np.where(self._bus_nodes >= 0, prices[:, self._bus_nodes], np.nan)
         return OpfResult(
-            cost=float(solution.period_costs[:periods].sum()),
-            period_costs=solution.period_costs[:periods].copy(),
+            cost=solution.cost,
+            period_costs=solution.period_costs.copy(),
             slack_cost=self._step_hours * sum(entry.mw * entry.price for entry in slack),
-            dispatch=dict(zip(self._draw_nodes, solution.draw_mw[:periods].T.copy(), strict=True)),
-            dispatch_prices={name: prices[:, node].copy() for name, node in self._draw_nodes.items()},
+            dispatch=dict(zip(self._draw_nodes, solution.draw_mw.T.copy(), strict=True)),
+            dispatch_prices=self.prices(solution),
             prices=pd.DataFrame(by_bus, index, self._buses),
             flows=pd.DataFrame(
                 flows[:, : len(self._lines)], index, self._lines, copy=True
             ),  # lines come first
-            branch_flows=pd.DataFrame(flows, index, self._branches),
+            branch_flows=pd.DataFrame(flows, index, self._branches, copy=True),
             loading_percent=pd.DataFrame(100 * np.abs(flows) / self._ratings, index, self._branches),
-            generation=pd.DataFrame(solution.output_mw[:periods], index, self._units, copy=True),
+            generation=pd.DataFrame(solution.output_mw, index, self._units, copy=True),
             slack=slack,
         )
+
+    def prices(self, solution: Solution) -> dict[Any, FloatArray]:
+        """Return the price at each aggregator's bus."""
+        return {name: solution.node_prices[:, node].copy() for name, node in self._draw_nodes.items()}
+
+
+def _first(series: dict[Any, FloatArray]) -> dict[Any, float]:
+    return {name: float(values[0]) for name, values in series.items()}
 
 
 def _by_element(elements: tuple[Element, ...]) -> pd.MultiIndex:
