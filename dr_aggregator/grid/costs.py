@@ -12,6 +12,7 @@ from dr_aggregator.grid.units import UNLIMITED_MW, Unit
 # the chords are exact, so the true cost falls from one refinement to the next.
 _STEPS = 3.0 ** np.arange(-9, 0)
 _OFFSETS = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
+_NUDGE_MW = 1e-6  # more than the solver's tolerance
 
 
 class Costs:
@@ -89,3 +90,24 @@ class Costs:
         self._program.set_bounds(self._steps[chosen], left - origin, right - origin)
         self._program.set_costs(self._steps[chosen], self._quadratic[chosen, None] * (left + right))
         self._program.set_row_bounds(self._centre_rows[chosen], centre[:, 0], centre[:, 0])
+
+
+def marginal_cost(units: tuple[Unit, ...], horizon: Horizon, period: int, output_mw: FloatArray) -> float:
+    """Return the cost of the last MWh of the dearest dispatchable unit that runs above its minimum.
+
+    If none does, it is the cost of the next MWh of the cheapest, counting units that are out only if all are.
+    Without any dispatchable unit it is 0. `output_mw`, (units,), is that of the period.
+    """
+    low, high = horizon.min_mw[period], horizon.max_mw[period]
+    dispatchable = np.array([unit.max_mw > unit.min_mw and not unit.must_take for unit in units])
+    available = dispatchable & (high > low)
+    raised = available & (output_mw > low + _NUDGE_MW)
+    costs = horizon.linear[period] + 2 * horizon.quadratic[period] * output_mw
+    for k, unit in enumerate(units):
+        if unit.cost.pieces is not None and horizon.own_cost[k]:
+            intercepts, slopes = unit.cost.pieces
+            beside = output_mw[k] + (-_NUDGE_MW if raised[k] else _NUDGE_MW)  # outputs often lie on a kink
+            costs[k] += slopes[np.argmax(intercepts + slopes * beside)]
+    if raised.any():
+        return float(costs[raised].max())
+    return float(min(costs[available if available.any() else dispatchable], default=0.0))

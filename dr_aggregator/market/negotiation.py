@@ -99,7 +99,7 @@ class Negotiation:
         hopeful = self._lagrangian(damped, self._mixtures.totals()) - self._lower_bound <= self._allowed_gap
         further = []
         if hopeful or 2 * self.rounds >= min(self._max_rounds, 20):
-            best = self._solve()
+            best = self.solution()
             if best.cost - self._lower_bound <= self._allowed_gap:
                 return
             # Undamped prices point at whatever still keeps the mixtures from relieving a soft limit.
@@ -108,11 +108,7 @@ class Negotiation:
 
     def result(self) -> NegotiationResult:
         """Return the best deliverable dispatch so far. It needs one round, and may be asked for after any."""
-        if self._keys and not self.rounds:
-            raise RunError(
-                "the negotiation has had no answers yet, so no dispatch is known to be deliverable"
-            )
-        result = self._tables.result(self._solve())
+        result = self._tables.result(self.solution())
         bound = min(self._lower_bound, result.cost)  # rounding can put it a hair above
         return NegotiationResult(**vars(result), lower_bound=bound, rounds=self.rounds)
 
@@ -122,7 +118,12 @@ class Negotiation:
         correction = np.pad((self._prices - self._outer_prices)[1:], ((0, 1), (0, 0)))
         return self._deliverable, WarmStart(correction, self._accuracy)
 
-    def _solve(self) -> Solution:
+    def solution(self) -> Solution:
+        """Return the arrays behind `result`."""
+        if self._keys and not self.rounds:
+            raise RunError(
+                "the negotiation has had no answers yet, so no dispatch is known to be deliverable"
+            )
         if self._deliverable is None:
             if self._closed:
                 raise RunError("the operator has moved on; ask for the result before the next step")

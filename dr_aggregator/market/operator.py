@@ -118,6 +118,13 @@ class Operator:
         )
         return self._talks
 
+    def planned_energy_prices(self) -> dict[Any, FloatArray]:
+        """Return what `Settlement.energy_prices` does, for each period of this step's plan."""
+        plan = self._talks.solution() if self._talks else self._plan
+        if plan is None:
+            raise RunError("the operator has no plan; ask after dispatching and before settling")
+        return self._tables.energy_prices(plan, self._bids.opf.horizon)
+
     def settle(
         self, conditions: Conditions, realised_mw: Mapping[Any, float], *, ac_check: bool = True
     ) -> Settlement:

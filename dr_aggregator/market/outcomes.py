@@ -10,6 +10,7 @@ import pandas as pd
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.costs import marginal_cost
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.opf import Slack, Solution
@@ -63,11 +64,17 @@ class Settlement:
         """The price at each aggregator's bus, penalties included."""
         return _first(self._tables.prices(self.solution))
 
+    @property
+    def energy_prices(self) -> dict[Any, float]:
+        """The price of energy without penalties for each aggregator; see `Tables.energy_prices`."""
+        return _first(self._tables.energy_prices(self.solution, self.horizon))
+
 
 class Tables:
     """Turns the OPF's arrays into results."""
 
     def __init__(self, network: Network, buses: Mapping[Any, int], step_hours: float) -> None:
+        self._network = network
         self._step_hours, self._ratings = step_hours, network.branches.rating_mw
         self._draw_nodes = {name: network.nodes[bus] for name, bus in buses.items()}
         self._buses, self._lines = (network.net[name].index.rename(name) for name in ("bus", "line"))
@@ -98,6 +105,15 @@ class Tables:
     def prices(self, solution: Solution) -> dict[Any, FloatArray]:
         """Return the price at each aggregator's bus."""
         return {name: solution.node_prices[:, node].copy() for name, node in self._draw_nodes.items()}
+
+    def energy_prices(self, solution: Solution, horizon: Horizon) -> dict[Any, FloatArray]:
+        """Return `prices`, but with the `marginal_cost` of generation in the periods that have slack."""
+        prices = self.prices(solution)
+        for period in {entry.period for entry in solution.slack}:
+            cost = marginal_cost(self._network.units, horizon, period, solution.output_mw[period])
+            for series in prices.values():
+                series[period] = cost
+        return prices
 
 
 def _first(series: dict[Any, FloatArray]) -> dict[Any, float]:

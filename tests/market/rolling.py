@@ -52,14 +52,13 @@ class Run:
         rng = np.random.default_rng([self.seed, step])
         conditions, fleets = self._conditions(rng), self._fleets(rng)
         mode = rng.choice(MODES) if self.mode == "mixed" else self.mode
-        bids = {n: {k: dra.Aggregation([f]).outer_bid() for k, f in fs.items()} for n, fs in fleets.items()}
         plan = None
         if mode == "dispatch":
-            plan = operator.dispatch(conditions, bids)
+            plan = operator.dispatch(conditions, _bids(fleets))
         elif mode == "central":
             plan = operator.dispatch_central(conditions, fleets)
         elif mode == "negotiate":
-            talks = operator.negotiate(conditions, bids, max_rounds=4)
+            talks = operator.negotiate(conditions, _bids(fleets), max_rounds=4)
             while talks.queries:
                 talks.receive({name: answer_query(q, fleets[name]) for name, q in talks.queries.items()})
             plan = talks.result()
@@ -86,6 +85,10 @@ class Run:
             name: {k: make(rng, 3, self.periods, 6.0)[0] for k, make in kinds.items() if rng.random() < 0.8}
             for name in BUSES
         }
+
+
+def _bids(fleets):
+    return {n: {k: dra.Aggregation([f]).outer_bid() for k, f in fs.items()} for n, fs in fleets.items()}
 
 
 def exactly(value):
