@@ -76,10 +76,9 @@ def test_a_run_restored_at_every_step_equals_an_uninterrupted_one(run):
 
 def test_the_lp_and_its_basis_are_not_enough_unless_every_run_restarts(monkeypatch):
     run = Run("dispatch")
-    restored = handed_on(run)
-    monkeypatch.setattr(Program, "restart", lambda program: None)
-    operator = run.operator()
-    assert [run.step(operator, step) for step in range(STEPS)] != restored
+    # All that `state` needs of a restart is the matrix in columns.
+    monkeypatch.setattr(Program, "restart", lambda program: program._highs.ensureColwise())
+    assert handed_on(run) != uninterrupted.__wrapped__(run)
 
 
 @pytest.mark.parametrize("run", [Run("negotiate", "tied", 2.0), Run("mixed", "piecewise", 2.0)], ids=str)
