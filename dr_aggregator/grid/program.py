@@ -177,6 +177,9 @@ class Program:
         """Solve to optimality before time.monotonic() reaches `deadline`, or raise RunError."""
         self._values = self._duals = np.empty(0)
         status = self._run(deadline)
+        if status == _Status.kUnknown and self._has_basis and self._highs.getBasis().valid:
+            self.restart()  # HiGHS has stalled near the optimum, from where a cold start is a long way back
+            status = self._run(deadline)
         if status not in (_Status.kOptimal, _Status.kTimeLimit):
             self.forget_basis()  # an old basis can be too ill-conditioned to go on from
             status = self._run(deadline)
