@@ -146,6 +146,13 @@ class Program:
             basis = self._highs.getBasis()
         self._load(lp, basis)
 
+    def scale_now(self) -> None:
+        """Have HiGHS scale the LP as it stands, not at the next solve. It does so to check an alien basis."""
+        if self._has_basis:
+            basis = self._highs.getBasis()
+            basis.alien = True
+            _check(self._highs.setBasis(basis))
+
     def state(self) -> State:
         """Restart, and return all that is left."""
         self.restart()

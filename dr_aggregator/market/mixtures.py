@@ -40,6 +40,7 @@ class Mixtures:
         """Forget every answer, and start a mixture for each of these classes."""
         self.clear()
         program, none = self.opf.program, np.empty(0, dtype=np.int64)
+        program.scale_now()  # scaled together with the answers, the LP takes more iterations
         self._profiles = {key: np.empty((0, self.opf.periods)) for key in keys}
         self._weights = dict.fromkeys(keys, none)
         self._sums = {key: program.add_rows(np.ones(1), np.ones(1), np.empty((1, 0)), none) for key in keys}
