@@ -1,8 +1,8 @@
 """What changes from period to period, and what the operator fixes once."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,27 @@ from numpy.typing import ArrayLike
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats
 from dr_aggregator.grid.units import Element
+
+PROFILES = ("load_mw", "sgen_mw", "gen_mw", "storage_mw", "load_mvar", "sgen_mvar")
+
+
+class Profiles(Mapping[Any, FloatArray]):
+    """A checked series for each element, as the columns of one table, so that a window is one slice."""
+
+    def __init__(self, columns: dict[Any, int], table: FloatArray) -> None:
+        self._columns, self.table = columns, table
+
+    def __getitem__(self, index: Any) -> FloatArray:
+        return self.table[:, self._columns[index]]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def window(self, span: slice) -> "Profiles":
+        return Profiles(self._columns, self.table[span])
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +44,8 @@ class Conditions:
     load_mw, sgen_mw: index -> MW (a DataFrame of periods × indices will do), in place of p_mw × scaling.
     outages: (table, index) -> True in each period in which the element is out.
     caps_mw: aggregator -> a soft limit on its consumption; inf for none.
+    gen_mw, storage_mw: as load_mw. A generator with a profile follows it, and is not dispatched.
+    load_mvar, sgen_mvar: index -> Mvar for the AC check, in place of a constant power factor.
     """
 
     load_scale: ArrayLike
@@ -33,6 +56,12 @@ class Conditions:
     sgen_mw: Mapping[int, ArrayLike] = field(default_factory=dict)
     outages: Mapping[Element, ArrayLike] = field(default_factory=dict)
     caps_mw: Mapping[Any, ArrayLike] = field(default_factory=dict)
+    gen_mw: Mapping[int, ArrayLike] = field(default_factory=dict)
+    storage_mw: Mapping[int, ArrayLike] = field(default_factory=dict)
+    load_mvar: Mapping[int, ArrayLike] = field(default_factory=dict)
+    sgen_mvar: Mapping[int, ArrayLike] = field(default_factory=dict)
+
+    ac_checked: ClassVar[bool] = False  # a run sets this if each of its steps ends with an AC power flow
 
     def __post_init__(self) -> None:
         shape = as_floats("load_scale", self.load_scale).shape
@@ -41,16 +70,26 @@ class Conditions:
         for name in ("load_scale", "renewable_scale", "price", "import_limit_mw"):
             if name != "price" or self.price is not None:
                 object.__setattr__(self, name, _series(name, getattr(self, name), shape[0]))
-        for name in ("load_mw", "sgen_mw", "outages", "caps_mw"):
+        for name in (*PROFILES, "outages", "caps_mw"):
             given = getattr(self, name)
+            if isinstance(given, Profiles) and name in PROFILES and len(given.table) == shape[0]:
+                continue
             if not hasattr(given, "items"):
                 raise InputError(f"{name} must map each element to its values, not be {type(given).__name__}")
-            checked = {key: _series(name, values, shape[0], key) for key, values in given.items()}
+            checked: Any = {key: _series(name, values, shape[0], key) for key, values in given.items()}
+            if name in PROFILES:
+                table = np.column_stack([np.empty((shape[0], 0)), *checked.values()])
+                checked = Profiles({key: k for k, key in enumerate(checked)}, table)
             object.__setattr__(self, name, checked)
 
     @property
     def periods(self) -> int:
         return np.size(self.load_scale)
+
+    @property
+    def whole(self) -> "Conditions":
+        """The conditions from which these were derived by `window` and `unchecked`, or else these."""
+        return vars(self).get("_whole", self)
 
     def window(self, start: int, periods: int) -> "Conditions":
         """Return the conditions of `periods` periods, from period `start` on."""
@@ -59,11 +98,19 @@ class Conditions:
         span = slice(start, start + periods)
         cut: dict[str, Any] = {}
         for name, value in vars(self).items():
-            if isinstance(value, dict):
-                cut[name] = {key: series[span] for key, series in value.items()}
-            elif value is not None:
+            if name in PROFILES:
+                cut[name] = value.window(span)
+            elif isinstance(value, np.ndarray):
                 cut[name] = value[span]
-        return replace(self, **cut)
+            elif isinstance(value, dict):
+                cut[name] = {key: series[span] for key, series in value.items()}
+        return self.unchecked(**cut)
+
+    def unchecked(self, **changes: Any) -> "Conditions":
+        """Return a copy with sound arrays of the right length, and profiles for the same elements."""
+        changed = object.__new__(Conditions)
+        vars(changed).update(vars(self), _whole=self.whole, **changes)
+        return changed
 
 
 def _series(name: str, values: ArrayLike, periods: int, key: Hashable = None) -> FloatArray:

@@ -1,31 +1,27 @@
 """A pandapower net as a DC network. pandapower itself resolves switches, taps and transformers."""
 
 import copy
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandapower as pp
-from pandapower.pypower.idx_brch import BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BUS_TYPE, GS, NONE, PD
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid import unmodelled
+from dr_aggregator.grid.faults import check_for_dc
+from dr_aggregator.grid.internals import DcModel, dc_model
 from dr_aggregator.grid.topology import Branches, Topology, label_islands
-from dr_aggregator.grid.units import Element, Unit, column, read_units, set_points
+from dr_aggregator.grid.units import Element, Unit, UnitArrays, column, in_service, read_units, set_points
 
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
-_RATED = ("line", "trafo", "trafo3w")
-_REFUSED = (
-    *("asymmetric_load", "asymmetric_sgen", "tcsc", "ssc"),
-    *("vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc"),
-)
+RATED = ("line", "trafo", "trafo3w")
 
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """The rows of `net.load` that are in service, supplied and not controllable."""
+    """The rows of `net.load` or `net.storage` that are in service, supplied and not controllable."""
 
     index: list[int]
     node: np.ndarray
@@ -36,27 +32,34 @@ class Network:
     """The DC model of a net. Nodes are pandapower's internal buses; the net given is not modified.
 
     A line or transformer without `max_loading_percent` takes `default_loading_percent`, or has no limit.
+    `warnings` names what is left out or simplified. Nothing changes a network once it is built, so several
+    operators may share one.
     """
 
     def __init__(self, net: Any, default_loading_percent: float | None = None) -> None:
-        _refuse_unmodelled(net)
-        self.net = copy.deepcopy(net)
+        check_for_dc(net)
+        self.net = net = copy_net(net)
+        summed = _sum_phases(net)
         solved = _without_injections(net)
-        bus_table, lookup = solved._ppc["bus"].real, solved._pd2ppc_lookups["bus"]
-        self.size = int((bus_table[:, BUS_TYPE] != NONE).sum())  # pandapower sorts supplied buses first
-        buses = net.bus.index[net.bus.in_service.to_numpy(dtype=bool)]
+        model = dc_model(solved)
+        self.size, lookup = len(model.demand_mw), model.node_of_bus
+        buses = in_service(net.bus).index
         self.nodes = {int(bus): int(lookup[bus]) for bus in buses if 0 <= lookup[bus] < self.size}
-        self.branches = _read_branches(net, solved, default_loading_percent)
+        self.branches = _read_branches(net, model, default_loading_percent)
+        self.branch_positions = {element: k for k, element in enumerate(self.branches.elements)}
         self.islands = label_islands(self.size, self.branches, self.branches.in_service)
         self.units: tuple[Unit, ...] = read_units(net, self.nodes, self.islands)
-        self.loads = self._read_loads()
-        self.fixed_mw = bus_table[: self.size, PD] + bus_table[: self.size, GS]
+        self.unit_arrays = UnitArrays(self.units)
+        self.unpriced_grids = self._find_unpriced_grids()
+        self.loads, self.storages = self._read_loads("load"), self._read_loads("storage")
+        self.fixed_mw = model.demand_mw
         for end in ("from", "to"):
             for bus, mw in zip(net.dcline[f"{end}_bus"], solved.res_dcline[f"p_{end}_mw"], strict=True):
                 if bus in self.nodes:
                     self.fixed_mw[self.nodes[bus]] += np.nan_to_num(mw)
         self._topologies: dict[frozenset[int], Topology] = {}
-        self._warn_of_unsupplied()
+        self.warnings = (*summed, *unmodelled.in_net(self))
+        unmodelled.warn(net, self.warnings)
 
     def node_of(self, bus: int, owner: str) -> int:
         """Return the node of a bus, or say why `owner` cannot be connected there."""
@@ -76,89 +79,98 @@ class Network:
             self._topologies[out] = Topology(self.branches, on, weights.astype(float))
         return self._topologies[out]
 
-    def _read_loads(self) -> Loads:
-        table = self.net.load
+    def _read_loads(self, name: str) -> Loads:
+        table = self.net[name]
         kept = table.in_service.to_numpy(dtype=bool) & table.bus.isin(self.nodes).to_numpy()
         kept &= column(table, "controllable", 0.0) == 0
         node = np.array([self.nodes[bus] for bus in table.bus[kept]], dtype=int)
-        return Loads(table.index[kept].tolist(), node, set_points(self.net, "load")[kept])
+        return Loads(table.index[kept].tolist(), node, set_points(self.net, name)[kept])
 
-    def _warn_of_unsupplied(self) -> None:
-        for name in ("load", "sgen", "gen", "storage", "motor", "ward", "xward"):
-            table = self.net[name]
-            lost = table.index[table.in_service.astype(bool) & ~table.bus.isin(self.nodes)].tolist()
-            if lost:
-                warnings.warn(f"{name} {lost} left out of the OPF: no supply at the bus", stacklevel=2)
+    def _find_unpriced_grids(self) -> list[list[int]]:
+        """Return each group of external grids that share an island, and that no cost tells apart."""
+        costs = self.net.poly_cost, self.net.pwl_cost
+        priced = {index for rows in costs for index in rows.element[rows.et == "ext_grid"]}
+        by_island: dict[int, list[int]] = {}
+        for unit in self.units:
+            if unit.element[0] == "ext_grid":
+                by_island.setdefault(self.islands[unit.node], []).append(unit.element[1])
+        return [grids for grids in by_island.values() if len(grids) > 1 and priced.isdisjoint(grids)]
 
 
-def _refuse_unmodelled(net: Any) -> None:
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"the grid must be a pandapower net, not {type(net).__name__}; see read_grid")
-    for name in _REFUSED:
-        if name in net and len(active := np.flatnonzero(column(net[name], "in_service", 1.0))):
-            raise InputError(
-                f"{name} {net[name].index[active[0]]}: the DC OPF does not model this kind of element; "
-                "replace it or take it out of service"
+def copy_net(net: Any) -> Any:
+    """Return a copy that no edit of the net can reach, without SimBench's year of profiles."""
+    copied = copy.deepcopy(net, {id(net["profiles"]): {}} if "profiles" in net else {})
+    copied.pwl_cost["points"] = copied.pwl_cost.points.map(copy.deepcopy)  # pandas shares lists in cells
+    return copied
+
+
+def _sum_phases(net: Any) -> list[str]:
+    """Turn asymmetric loads and generators into balanced ones, and return a sentence on each table."""
+    sentences = []
+    for table, create in (("load", pp.create_loads), ("sgen", pp.create_sgens)):
+        name = f"asymmetric_{table}"
+        if len(rows := in_service(net[name])):
+            p_mw, q_mvar = (
+                sum(column(rows, field.format(phase)) for phase in "abc")
+                for field in ("p_{}_mw", "q_{}_mvar")
             )
-    storage = net.storage
-    if len(active := np.flatnonzero(column(storage, "controllable", 0.0) * column(storage, "in_service"))):
-        raise InputError(
-            f"storage {storage.index[active[0]]} is controllable, but the OPF does not track its energy; "
-            "set controllable=False to hold it at p_mw, or bid it as a battery"
-        )
-    set_points(net, "storage")
+            made = create(net, rows.bus.to_numpy(), p_mw, q_mvar, scaling=column(rows, "scaling"))
+            sentences.append(
+                f"The phases of {unmodelled.named(name, rows.index)} are summed, as "
+                f"{unmodelled.named(table, made)}. Unbalance is not modelled, so a single phase can have a "
+                "worse voltage and loading than the results show."
+            )
+        net[name] = net[name].iloc[:0]
+    return sentences
 
 
 def _without_injections(net: Any) -> Any:
     """Return a copy after a DC power flow with no loads or generation, and with ratings as its limits."""
     solved = copy.deepcopy(net)
-    for table in ("load", "sgen", "gen"):
+    for table in ("load", "sgen", "gen", "storage"):
         solved[table]["p_mw"] = 0.0
         solved[table]["scaling"] = 1.0
-    for table in _RATED:
+    for table in RATED:
         solved[table]["max_loading_percent"] = 100.0
     try:
         pp.rundcpp(solved)
     except Exception as error:  # pandapower reports bad data with exceptions of any type
         raise InputError(
-            f"pandapower cannot run a DC power flow on this net ({type(error).__name__}: {error}); it needs "
-            "an external grid or slack generator in service, and a reactance other than 0 on every branch"
+            f"pandapower cannot run a DC power flow on this net ({type(error).__name__}: {error}); look for "
+            "the cause with pandapower.diagnostic, in elements out of service too"
         ) from error
     return solved
 
 
-def _read_branches(net: Any, solved: Any, default_percent: float | None) -> Branches:
-    table = solved._ppc["branch"].real
+def _read_branches(net: Any, model: DcModel, default_percent: float | None) -> Branches:
     elements: list[Element] = []
     percent = []
-    for name, (first, last) in sorted(solved._pd2ppc_lookups["branch"].items(), key=lambda item: item[1]):
-        index = net[name].index
-        if name == "switch":
-            index = index[solved._impedance_bb_switches]
-        elements += [(kind, int(i)) for kind in (WINDINGS if name == "trafo3w" else (name,)) for i in index]
-        if name in _RATED:
+    for name, index in model.branch_tables.items():
+        kinds = WINDINGS if name == "trafo3w" else (name,)
+        elements += [(kind, int(i)) for kind in kinds for i in index]
+        if name in RATED:
             given = column(net[name], "max_loading_percent", default_percent or np.inf)
-            percent.append(np.resize(given, last - first))
+            percent.append(np.tile(given, len(kinds)))
         else:
-            percent.append(np.full(last - first, 100.0 if name == "impedance" else np.inf))
-    on = np.array(solved._ppc["internal"]["branch_is"], dtype=bool)
-    reactance = table[:, BR_X] * np.where(table[:, TAP] == 0, 1.0, table[:, TAP])
-    rating = np.where(table[:, RATE_A] > 0, table[:, RATE_A], np.inf)  # 0 and NaN mean no limit
+            percent.append(np.full(len(index), 100.0 if name == "impedance" else np.inf))
+    on, reactance = model.in_service, model.reactance_pu
+    rating = np.where(model.rating_mw > 0, model.rating_mw, np.inf)  # 0 and NaN mean no limit
     share = np.concatenate([[], *percent]) / 100
     for broken, fault in (
-        (~np.isfinite(reactance + table[:, SHIFT]) | (reactance == 0), "its reactance is 0 or missing"),
+        (~np.isfinite(model.shift_degree), "its phase shift is missing, for want of a tap_ field"),
+        (~np.isfinite(reactance) | (reactance == 0), "its reactance is 0 or missing"),
         (share < 0, "max_loading_percent is negative"),
     ):
         if (broken & on).any():
-            name, index = elements[np.argmax(broken & on)]
-            raise InputError(f"{name} {index}: {fault}; mend it or take it out of service")
+            name, number = elements[np.argmax(broken & on)]
+            raise InputError(f"{name} {number}: {fault}; mend it or take it out of service")
     return Branches(
         elements=tuple(elements),
-        start=table[:, F_BUS].astype(int),
-        end=table[:, T_BUS].astype(int),
+        start=model.start,
+        end=model.end,
         in_service=on,
-        mw_per_rad=solved._ppc["baseMVA"] / np.where(on, reactance, np.inf),
-        shift_rad=np.radians(np.where(on, table[:, SHIFT], 0.0)),
+        mw_per_rad=model.base_mva / np.where(on, reactance, np.inf),
+        shift_rad=np.radians(np.where(on, model.shift_degree, 0.0)),
         rating_mw=rating,
         limit_mw=rating * np.where(share > 0, share, np.inf),
     )

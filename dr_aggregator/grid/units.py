@@ -13,6 +13,7 @@ Element = tuple[str, int]  # a pandapower table and an index in it
 
 # Stands in for a missing limit, so that an LP is bounded before any branch limit has been added to it.
 UNLIMITED_MW = 1e6
+_PRICED = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")  # what pandapower lets a cost row name
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,27 @@ class Unit:
     must_take: bool = False  # a static generator that is curtailed only at a penalty
 
 
+class UnitArrays:
+    """The units side by side, so that no step has to loop over them. The arrays are read-only."""
+
+    def __init__(self, units: tuple[Unit, ...]) -> None:
+        self.positions = {unit.element: k for k, unit in enumerate(units)}
+        self.pieces = {k: unit.cost.pieces for k, unit in enumerate(units) if unit.cost.pieces is not None}
+        tables = np.array([unit.element[0] for unit in units])
+        self.is_grid, self.is_static = tables == "ext_grid", tables == "sgen"
+        self.must_take = np.array([unit.must_take for unit in units])
+        rows = [(u.min_mw, u.max_mw, u.cost.constant, u.cost.linear, u.cost.quadratic) for u in units]
+        self.numbers = np.transpose(rows)
+        for array in (self.is_grid, self.is_static, self.must_take, self.numbers):
+            array.setflags(write=False)
+        self.max_mw = self.numbers[1]
+
+
+def in_service(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that are in service."""
+    return table[column(table, "in_service", 1.0) != 0]
+
+
 def column(table: pd.DataFrame, name: str, default: float = np.nan) -> FloatArray:
     """Return a column as floats, with `default` wherever it, or a value in it, is missing."""
     if name not in table:
@@ -54,7 +76,7 @@ def set_points(net: Any, table: str) -> FloatArray:
     power = column(net[table], "p_mw") * column(net[table], "scaling", 1.0)
     broken = ~np.isfinite(power) & net[table].in_service.to_numpy(dtype=bool)
     if broken.any():
-        raise InputError(f"{table} {net[table].index[broken][0]}: p_mw is not a finite number; give one")
+        raise InputError(f"{table} {net[table].index[broken][0]}: p_mw × scaling is not finite; mend either")
     return np.nan_to_num(power)
 
 
@@ -104,6 +126,7 @@ def _one_unlimited_buyer(units: list[Unit], islands: np.ndarray) -> tuple[Unit, 
 
 def _read_costs(net: Any) -> dict[Element, Cost]:
     """Return the cost of active power for each element that has one, as a function of its output."""
+    _check_cost_rows(net)
     costs: dict[Element, Cost] = {}
     names = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
     polynomials = np.column_stack([column(net.poly_cost, name, 0.0) for name in names])
@@ -117,6 +140,23 @@ def _read_costs(net: Any) -> dict[Element, Cost]:
                 raise InputError(f"{table} {index} has two rows in poly_cost and pwl_cost; keep one")
             costs[table, int(index)] = read(f"{table} {index}", numbers, -1.0 if table == "load" else 1.0)
     return costs
+
+
+def _check_cost_rows(net: Any) -> None:
+    """A row that is dropped would leave the unit that it was meant for to run free."""
+    for name in ("poly_cost", "pwl_cost"):
+        rows = net[name]
+        for row, table, index in zip(rows.index, rows.et, rows.element, strict=True):
+            if table not in _PRICED:
+                raise InputError(f"{name} row {row}: et is {table!r}; give one of {', '.join(_PRICED)}")
+            if index not in net[table].index:
+                raise InputError(
+                    f"{name} row {row} is for {table} {index}, which is not in the net; correct its et and "
+                    "element, or drop the row"
+                )
+    for row, kind in net.pwl_cost.power_type.items():
+        if kind not in ("p", "q"):
+            raise InputError(f"pwl_cost row {row}: power_type is {kind!r}; give 'p' or 'q'")
 
 
 def _polynomial(name: str, coefficients: FloatArray, sign: float) -> Cost:

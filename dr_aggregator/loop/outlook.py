@@ -1,7 +1,6 @@
 """The operator's settings, and from them the grid's conditions: as they are, and as it expects them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,7 +9,8 @@ from pydantic import Field
 
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.timeline import through
-from dr_aggregator.grid.conditions import Conditions, OpfSettings, SlackPrices
+from dr_aggregator.errors import InputError
+from dr_aggregator.grid.conditions import PROFILES, Conditions, OpfSettings, SlackPrices
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.schema import Array, Model
 
@@ -77,6 +77,10 @@ class OperatorSettings(OperatorOptions):
     price: Array | None = None
     load_mw: dict[str, Array] = Field(default_factory=dict)  # by index, as text because JSON's keys are
     sgen_mw: dict[str, Array] = Field(default_factory=dict)
+    gen_mw: dict[str, Array] = Field(default_factory=dict)
+    storage_mw: dict[str, Array] = Field(default_factory=dict)
+    load_mvar: dict[str, Array] = Field(default_factory=dict)
+    sgen_mvar: dict[str, Array] = Field(default_factory=dict)
     events: list[Event] = Field(default_factory=list)
 
 
@@ -86,15 +90,21 @@ class Outlook:
         series = self._timeline.series
 
         def by_index(name: str, profiles: Mapping[str, Any]) -> dict[int, Any]:
-            return {int(index): series(f"{name}[{index}]", mw) for index, mw in profiles.items()}
+            try:
+                indices = [int(index) for index in profiles]
+            except ValueError as error:
+                raise InputError(
+                    f'{name}: give each index as a whole number, such as "3" ({error})'
+                ) from None
+            return {i: series(f"{name}[{i}]", mw) for i, mw in zip(indices, profiles.values(), strict=True)}
 
+        profiles: dict[str, Any] = {name: by_index(name, getattr(settings, name)) for name in PROFILES}
         self._truth = Conditions(
             series("load_scale", settings.load_scale),
             series("renewable_scale", settings.renewable_scale),
             None if settings.price is None else series("price", settings.price),
-            load_mw=by_index("load_mw", settings.load_mw),
-            sgen_mw=by_index("sgen_mw", settings.sgen_mw),
-        )
+            **profiles,
+        ).unchecked(ac_checked=settings.ac_check)
         drift = Draws(run.seed).drift("load", self._timeline.span, self._timeline.step_hours)
         self._load_error = run.disturbances.load_error * drift
 
@@ -120,10 +130,12 @@ class Outlook:
                 caps_mw[event.aggregator] = np.minimum(earlier, np.where(mask, event.limit_mw, np.inf))
         window = self._truth.window(step, len(periods))
         if measured_price is not None:
+            if not np.isfinite(measured_price):
+                raise InputError(f"the measured price is {measured_price}; give a finite number")
             expected = np.full(len(periods), np.nan if window.price is None else window.price)
-            window = replace(window, price=through(measured_price, expected))
-        return replace(window, import_limit_mw=import_limit_mw, caps_mw=caps_mw, outages=outages)
+            window = window.unchecked(price=through(measured_price, expected))
+        return window.unchecked(import_limit_mw=import_limit_mw, caps_mw=caps_mw, outages=outages)
 
     def forecast(self, step: int, truth: Conditions) -> Conditions:
         error = self._load_error[step : step + truth.periods]
-        return replace(truth, load_scale=np.asarray(truth.load_scale) * np.maximum(1 + error, 0))
+        return truth.unchecked(load_scale=np.asarray(truth.load_scale) * np.maximum(1 + error, 0))

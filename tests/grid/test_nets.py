@@ -138,12 +138,15 @@ def test_every_other_element_enters_as_in_pandapowers_power_flow():
     ("change", "message"),
     [
         (lambda net: pp.create_storage(net, 1, 0.0, 9.0, controllable=True, index=4), "storage 4"),
-        (lambda net: pp.create_asymmetric_load(net, 1, p_a_mw=1.0), "asymmetric_load 0"),
+        (lambda net: pp.create_asymmetric_load(net, 1, p_a_mw=np.nan), "asymmetric_load 0: p_a_mw"),
         (lambda net: pp.create_tcsc(net, 0, 1, 1, -10, 5, 140), "tcsc 0"),
         (lambda net: pp.create_load(net, 1, np.nan, index=6), "load 6"),
         (lambda net: generator(net, 1, 5.0, max_mw=1.0, min_mw=2.0), "gen 1: min_p_mw"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "external grid"),
-        (lambda net: pp.create_line_from_parameters(net, 0, 1, 1.0, 0.1, 0.0, 0.0, 1.0), "reactance"),
+        (
+            lambda net: pp.create_line_from_parameters(net, 0, 1, 1.0, 0.1, 0.0, 0.0, 1.0),
+            "line 3: x_ohm_per_km",
+        ),
         (lambda net: pp.create_poly_cost(net, 0, "gen", 1.0, check=False), "gen 0 has two rows"),
         (lambda net: pp.create_pwl_cost(net, 0, "gen", [[0, 9, 1]], check=False), "gen 0 has two rows"),
         (
