@@ -22,6 +22,8 @@ from dr_aggregator.simulators.wire import DEFAULT_MESSAGE_MB, Address
 FORMAT_VERSION = 1
 BUNDLED = Path(__file__).with_name("bundled.toml")
 
+_DEEPEST = 20  # far beyond any valid scenario, and far below what exhausts the stack
+
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 
 
@@ -87,6 +89,7 @@ class Weather(SeriesKeys):
 
 class Grid(Model):
     source: str
+    options: dict[str, Any] | None = None  # the arguments of a function of pandapower.networks
     load_scale: Series = Field(default_factory=lambda: Series(values=[1.0]))
     renewable_scale: Series = Field(default_factory=lambda: Series(values=[1.0]))
     price: Series | None = None
@@ -220,13 +223,28 @@ class Scenario(Model):
         return self
 
 
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    too_deep = InputError(f"{path}: its lists or tables are nested more than {_DEEPEST} deep; flatten them")
+    try:
+        data = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:  # also a number with thousands of digits
+        hint = "; write a Windows path in 'single quotes' or with /" if "\\" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    level: list[Any] = [data]
+    for _ in range(_DEEPEST):  # dotted keys nest without recursion in the parser
+        parts = (part for outer in level for part in (outer.values() if isinstance(outer, dict) else outer))
+        level = [part for part in parts if isinstance(part, dict | list)]
+    if level:
+        raise too_deep
+    return data
+
+
 def read_scenario(path: Path, mode: str | None = None) -> Scenario:
     """Return the checked file, with `mode` in place of its own if that is given."""
-    try:
-        data = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        hint = "; write a Windows path in 'single quotes' or with /" if "\\" in read_text(path) else ""
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    data = _read_toml(path)
     if isinstance(version := data.get("format_version"), int) and version > FORMAT_VERSION:
         raise InputError(
             f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}, so upgrade it"

@@ -13,9 +13,10 @@ from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.faults import check_for_dc
 from dr_aggregator.inputs.files import check_limit, read_text
 from dr_aggregator.inputs.grids.loading import load_grid
-from dr_aggregator.inputs.grids.simbench_profiles import has_profiles, profiles_mw
+from dr_aggregator.inputs.grids.simbench_profiles import has_profiles, ignore_profiles, operator_profiles
 from dr_aggregator.inputs.readers import replay
 from dr_aggregator.inputs.readers.charging_log import read_sessions
 from dr_aggregator.inputs.readers.device_tables import load_devices
@@ -119,16 +120,18 @@ class Sources:
 
     def grid(self, key: str, grid: Grid) -> dict[str, Any]:
         """Return the operator's `grid`, and the profiles of its elements if it has any."""
-        loaded = load_grid(grid.source.replace("\\", "/"), self._folder)
+        source = grid.source.replace("\\", "/")
+        loaded = load_grid(source, self._folder, options=grid.options, seed=self._timing.seed)
         net, facts = loaded.net, {}
+        check_for_dc(net)
         net.line["max_i_ka"] *= grid.line_rating_scale
         parameters = {"grid": net}
-        if grid.profiles and has_profiles(net):
-            profiles = profiles_mw(net, *self._span)
-            for table in ("load", "sgen"):
-                scaled = profiles[table] * net[table].scaling
-                parameters[f"{table}_mw"] = {str(index): mw.to_numpy() for index, mw in scaled.items()}
-            facts["profiles"] = "used for loads and static generators; not for gen and storage"
+        if not grid.profiles:
+            ignore_profiles(net)
+        elif has_profiles(net):
+            parameters |= operator_profiles(net, *self._span)
+            facts["profiles"] = "used for loads (active and reactive power), generators and storages"
+        net.pop("profiles", None)  # a whole year, which would be copied and sent along with the net
         self._note(key, grid.source, loaded.reading, **facts)
         return parameters
 

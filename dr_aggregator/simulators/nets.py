@@ -9,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from dr_aggregator.errors import InputError
+from dr_aggregator.grid.network import copy_net
 from dr_aggregator.inputs.files import MAX_BUSES, check_limit
 from dr_aggregator.inputs.grids.loading import read_grid
 
@@ -34,20 +35,20 @@ def net_as_json(net: Any) -> str:
     return json.dumps(document)
 
 
-def net_from(grid: Any, trusted: bool) -> Any:
-    """Return the net for an operator's `grid`: a net, its JSON, or what `read_grid` takes.
+def net_from(grid: Any, trusted: bool, seed: int | None = None) -> Any:
+    """Return the net for an operator's `grid`: a copy of a net, its JSON, or what `read_grid` takes.
 
     Unless the sender is trusted, nothing that it names is opened or imported.
     """
     if isinstance(grid, pp.pandapowerNet):
-        return grid
+        return copy_net(grid)
     if not isinstance(grid, str | Path):
         raise InputError(f"grid: give a net, its JSON, a name or a path, not {type(grid).__name__}")
     if isinstance(grid, str) and grid.lstrip().startswith("{"):
         return _from_json(grid, trusted)
     if not trusted and not re.fullmatch(r"[\w -]*", str(grid)):
         raise InputError(f"grid: {grid!r} would open a file; send the net's JSON, or serve with --trust")
-    return read_grid(grid)
+    return read_grid(grid, seed=seed)
 
 
 def _from_json(text: str, trusted: bool) -> Any:

@@ -49,4 +49,5 @@ class OperatorSimulator(Simulator[OperatorEntity]):
         from dr_aggregator.simulators.nets import net_from
 
         settings = parse(OperatorSettings, parameters, eid)
-        return OperatorEntity(OperatorParty(net_from(settings.grid, self.trusted), settings, self.run))
+        net = net_from(settings.grid, self.trusted, self.run.seed)
+        return OperatorEntity(OperatorParty(net, settings, self.run))

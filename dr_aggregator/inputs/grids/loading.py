@@ -2,18 +2,28 @@
 
 import difflib
 import inspect
+import random
 import re
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.files import MAX_BUSES, check_limit, decode_text, read_bytes
 from dr_aggregator.inputs.grids.matlab import parse_case
 from dr_aggregator.inputs.record import Reading, Repairs
+from dr_aggregator.schema import suggestion
 
 _SIMBENCH_CODE = re.compile(r"\d-[\w.]+-[\w.-]+-(no_)?sw")
-_COUNTED = ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", "sgen", "load", "storage")
+_COUNTED = (
+    *("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", "sgen", "load", "storage"),
+    *("asymmetric_load", "asymmetric_sgen", "controller"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,25 +34,40 @@ class LoadedGrid:
     reading: Reading
 
 
-def read_grid(name_or_path: str | Path) -> Any:
+def read_grid(
+    name_or_path: str | Path, *, options: Mapping[str, Any] | None = None, seed: int | None = None
+) -> Any:
     """Return the pandapower net of a name in `pandapower.networks`, a SimBench code, or a file.
 
     Files are pandapower's `.json` and `.xlsx`, and MATPOWER's `.m`, whose bus numbers become the indices.
+    `options` are the arguments of a function of `pandapower.networks`, and `seed` fixes a net that it draws
+    at random.
     """
-    loaded = load_grid(name_or_path)
+    loaded = load_grid(name_or_path, options=options, seed=seed)
     loaded.reading.warn("`dr-aggregator check` lists them all")
     return loaded.net
 
 
-def load_grid(source: str | Path, folder: str | Path = "") -> LoadedGrid:
+def load_grid(
+    source: str | Path,
+    folder: str | Path = "",
+    *,
+    options: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> LoadedGrid:
     """Read a grid as `read_grid` does. A relative path starts from `folder`."""
     if not isinstance(source, str | Path):
         raise InputError(f"a grid's source is a name or a path, not {type(source).__name__}")
     name, facts, repairs = str(source), dict[str, str](), Repairs()
-    if _SIMBENCH_CODE.fullmatch(name):
+    if re.fullmatch(r"[\w -]*", name) and isinstance(source, str) and not _SIMBENCH_CODE.fullmatch(name):
+        facts["format"] = "name in pandapower.networks"
+        net = _named(name, options or {}, seed, facts)
+    elif options:
+        raise InputError(
+            f"options are for a function of pandapower.networks, which {name} is not; remove them"
+        )
+    elif _SIMBENCH_CODE.fullmatch(name):
         net, facts["format"] = _simbench(name), "SimBench code"
-    elif re.fullmatch(r"[\w -]*", name) and isinstance(source, str):
-        net, facts["format"] = _named(name), "name in pandapower.networks"
     else:
         name = str(Path(folder, source))
         net = _from_file(name, facts, repairs)
@@ -51,12 +76,22 @@ def load_grid(source: str | Path, folder: str | Path = "") -> LoadedGrid:
         raise InputError(f"{name} has no buses; give a grid with at least one")
     facts["elements"] = ", ".join(f"{len(net[table]):,} {table}" for table in _COUNTED if len(net[table]))
     facts["bus indices"] = f"{net.bus.index.min()}–{net.bus.index.max()}"
-    facts["load"] = f"{(net.load.p_mw * net.load.scaling * net.load.in_service).sum():,.6g} MW"
+    facts["load"] = f"{_load_mw(net):,.6g} MW"
     facts["costs"] = f"{len(net.poly_cost)} polynomial, {len(net.pwl_cost)} piecewise"
     return LoadedGrid(net, Reading(name, facts, repairs.frame()))
 
 
-def _named(name: str) -> Any:
+def _load_mw(net: Any) -> float:
+    """Leave bad cells to the checks that can name them."""
+    total = 0.0
+    for table, fields in (("load", ["p_mw"]), ("asymmetric_load", ["p_a_mw", "p_b_mw", "p_c_mw"])):
+        cells = net[table].reindex(columns=[*fields, "scaling", "in_service"])
+        rows = cells.apply(pd.to_numeric, errors="coerce").astype(float)
+        total += (rows[fields].sum(axis=1) * rows.scaling * rows.in_service).sum()
+    return total
+
+
+def _named(name: str, options: Mapping[str, Any], seed: int | None, facts: dict[str, str]) -> Any:
     import pandapower as pp
     import pandapower.networks
 
@@ -65,13 +100,65 @@ def _named(name: str) -> Any:
         for key, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
         if maker.__module__.startswith("pandapower.networks") and key[0] != "_" and _needs_no_argument(maker)
     }
-    if name in makers and isinstance(net := makers[name](), pp.pandapowerNet):
-        return net
+    if name in makers:
+        net, drawn = _seeded(lambda: _call(name, makers[name], options), seed)
+        if drawn and seed is None:
+            warnings.warn(f"pandapower draws {name} at random; give a seed to fix the net", stacklevel=4)
+        elif drawn:
+            facts["drawn at random"] = f"with seed {seed}"
+        if isinstance(net, pp.pandapowerNet):
+            return net
+        if options:
+            raise InputError(
+                f"with these options, {name} gives a {type(net).__name__}, not one net; change them"
+            )
     nearest = difflib.get_close_matches(name.lower(), set(makers) - {name}) or ["case30"]
     raise InputError(
         f"grid {name!r} is not a net in pandapower.networks; use a name such as "
         f"{' or '.join(map(repr, nearest))}, a SimBench code, or a .json, .xlsx or .m file"
     )
+
+
+def _call(name: str, maker: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    # What a function takes as **kwargs it mostly ignores, so a misspelt option would pass in silence.
+    parameters = inspect.signature(maker).parameters.values()
+    known = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    for key in options:
+        if key not in known:
+            hint = suggestion(str(key), known) if known else "it takes none, so remove them"
+            raise InputError(f"options: {name} has no option {key!r}; {hint}")
+    try:
+        return maker(**options)
+    except Exception as error:  # pandapower reports bad arguments with exceptions of any type
+        raise InputError(
+            f"{name} fails with options {dict(options)!r:.200} ({type(error).__name__}: {error}); "
+            "see its page in pandapower's manual"
+        ) from error
+
+
+def _seeded(make: Callable[[], Any], seed: int | None) -> tuple[Any, bool]:
+    """Return what `make` gives, and whether it drew from Python's or NumPy's global generator.
+
+    Given a seed, both start from it, and are afterwards put back as they were.
+    """
+    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise InputError(f"seed is {seed!r}; give a whole number, at least 0")
+    legacy: Any = np.random
+
+    def states() -> tuple[Any, ...]:
+        return random.getstate(), repr(legacy.get_state(legacy=False))
+
+    python_state, numpy_state = random.getstate(), legacy.get_state(legacy=False)
+    try:
+        if seed is not None:
+            random.seed(int(seed))
+            legacy.seed(int(seed) % 2**32)
+        before = states()
+        return make(), states() != before
+    finally:
+        if seed is not None:
+            random.setstate(python_state)
+            legacy.set_state(numpy_state)
 
 
 def _needs_no_argument(function: Any) -> bool:
