@@ -9,6 +9,7 @@ _BYTES_PER_LOAD_PERIOD = 32
 
 def check(scenario: ScenarioPath = None) -> None:
     """Read a scenario and its files without running; show how they were understood."""
+    from dr_aggregator.report.notices import grid_notices
     from dr_aggregator.scenario.limits import load_periods
     from dr_aggregator.scenario.model import BUNDLED
     from dr_aggregator.scenario.prepare import prepare
@@ -44,4 +45,6 @@ def check(scenario: ScenarioPath = None) -> None:
             ),
         ]
     )
+    for notice in grid_notices(prepared.grid_warnings):
+        typer.echo(notice.line())
     typer.echo("The scenario is ready to run.")

@@ -198,6 +198,8 @@ class Settlement(Message):
     buses: list[int] = Field(default_factory=list)
     prices: Bounds = Field(default_factory=lambda: np.empty(0))  # for each bus; NaN without supply
     vm_pu: Bounds = Field(default_factory=lambda: np.empty(0))
+    min_vm_pu: Array | None = None  # each bus's limits; 0.9 and 1.1 if left out
+    max_vm_pu: Array | None = None
     branches: list[str] = Field(default_factory=list)
     dc_loading_percent: Bounds = Field(default_factory=lambda: np.empty(0))
     ac_loading_percent: Bounds = Field(default_factory=lambda: np.empty(0))
@@ -212,6 +214,8 @@ class Settlement(Message):
                 raise ValueError(
                     "give prices and vm_pu for each of buses, and both loadings for each of branches"
                 )
+        if any(v is not None and v.shape != self.vm_pu.shape for v in (self.min_vm_pu, self.max_vm_pu)):
+            raise ValueError("give min_vm_pu and max_vm_pu for each of buses, or leave them out")
         return self
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Account, Detail, Settlement
+from dr_aggregator.results.voltages import worst_bus
 
 Rows = Iterator[dict[str, Any]]
 
@@ -100,4 +101,5 @@ def _grid_row(settlement: Settlement) -> dict[str, Any]:
         "max_vm_pu": extreme(np.fmax, settlement.vm_pu),
         "max_dc_loading_percent": extreme(np.fmax, settlement.dc_loading_percent),
         "max_ac_loading_percent": extreme(np.fmax, settlement.ac_loading_percent),
+        **worst_bus(settlement.buses, settlement.vm_pu, settlement.min_vm_pu, settlement.max_vm_pu),
     }

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.messages import Outcome, Settlement, SlackUsed
 from dr_aggregator.market import outcomes
 
@@ -56,4 +59,15 @@ def settlement_message(
         branches=[f"{table} {index}" for table, index in branches],
         dc_loading_percent=dc_loading.reindex(branches).to_numpy(),
         ac_loading_percent=ac_percent,
+        **_voltage_limits(ac),
     )
+
+
+def _voltage_limits(ac: AcResult | None) -> dict[str, FloatArray]:
+    """Return the net's limits only where the default ones would mislead: older recorders refuse the keys."""
+    if ac is None or ac.vm_limits_pu is None:
+        return {}
+    vm_pu, (low, high) = ac.vm_pu.to_numpy(), ac.vm_limits_pu
+    if np.array_equal(violation_pu(vm_pu, low, high), violation_pu(vm_pu), equal_nan=True):
+        return {}
+    return {"min_vm_pu": low, "max_vm_pu": high}

@@ -1,11 +1,14 @@
 """What a reader must know before trusting a run's figures, in plain words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from dr_aggregator.report.text import counted, number
+from dr_aggregator.results.voltages import worst_bus
 
 _MOST_PLACES = 5
 _MOST_RANGES = 30
@@ -31,7 +34,8 @@ _COUNTS = {
     "lost_bids": ("Lost bids.", "In {} a bid did not arrive, and its loads ran on their own control."),
     "ac_not_converged": (
         "No AC solution.",
-        "In {} the AC power flow did not converge, so those steps have no voltages or AC loadings.",
+        "In {} the AC power flow did not converge, or its tap controllers did not settle, so those steps "
+        "have no voltages or AC loadings.",
     ),
 }
 _AMOUNTS = {
@@ -46,6 +50,10 @@ class Notice(NamedTuple):
     text: str
     severe: bool = False
 
+    def line(self) -> str:
+        """Return it for the terminal."""
+        return f"warning: {self.title} {self.text}"
+
 
 def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]:
     if summary["status"] != "complete":
@@ -54,6 +62,8 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
         yield Notice("The run is incomplete.", f"Every figure covers only {done}.{cause}", severe=True)
     if len(slack):
         yield Notice("A limit could not be kept.", _slack(summary, slack))
+    if voltages := voltage_notice(summary):
+        yield Notice("A voltage is outside its limits.", voltages)
     missed_mwh = summary.get("undelivered_mwh", 0)
     if missed_mwh > max(1e-3 * abs(summary.get("dispatched_mwh", 0)), 1e-5):  # beyond the solvers' tolerance
         text = f"The loads drew {number(missed_mwh)} MWh more or less than they were asked to."
@@ -67,9 +77,42 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
     if (loading := summary.get("max_ac_loading_percent") or 0) > 100.05:
         text = f"A branch reaches {loading:.1f}% in AC. The OPF is DC, and sees only active power."
         yield Notice("AC overload.", text)
+    yield from grid_notices(summary.get("grid_warnings", []))
     for reading in summary.get("inputs", {}).values():
         if reading["repairs"]:
             yield Notice("Input was repaired.", f"{reading['file']}: {_repairs(reading['repairs'])}.")
+
+
+def grid_notices(grid_warnings: Iterable[str]) -> list[Notice]:
+    return [Notice("The net is not modelled in full.", sentence) for sentence in grid_warnings]
+
+
+def voltage_notice(summary: Mapping[str, Any]) -> str | None:
+    """Return a few sentences on the voltages that were outside their limits, or None if none was.
+
+    A summary from before these were counted is judged by its extremes, against 0.9 and 1.1 pu.
+    """
+    if "voltage_violation_steps" in summary:
+        if not (steps := summary["voltage_violation_steps"]):
+            return None
+        size, worst = summary["max_voltage_violation_pu"], summary.get("worst_voltage")
+        when = f"In {counted(steps, 'step')}"
+    else:
+        found = worst_bus([None, None], np.array([summary.get("min_vm_pu"), summary.get("max_vm_pu")], float))
+        if not (size := found["voltage_violation_pu"]) > 0:
+            return None
+        worst = {"vm_pu": found["violating_vm_pu"], "limit_pu": found["violated_limit_pu"]}
+        when = "In some steps"
+    places = 4 if size >= 1e-4 else 6
+    text = f"{when} the AC voltage of a bus was outside its limits, by up to {size:.{places}f} pu"
+    if worst:
+        text += f": {worst['vm_pu']:.{places}f} pu"
+        if worst.get("bus") is not None:
+            text += f" at bus {worst['bus']}"
+        if "time" in worst:
+            text += f" on {datetime.fromisoformat(worst['time']).isoformat(' ', 'minutes')}"
+        text += f", against a limit of {worst['limit_pu']:g}"
+    return f"{text}. The OPF is DC, and does not limit voltages."
 
 
 def _slack(summary: Mapping[str, Any], slack: pd.DataFrame) -> str:

@@ -16,6 +16,7 @@ from dr_aggregator.report.text import number, percent
 from dr_aggregator.results.events import windows
 from dr_aggregator.results.summary import read_json, summarise
 from dr_aggregator.results.tables import peak_loadings, read_table, write_text
+from dr_aggregator.results.voltages import voltage_figures
 
 _MOST_ROWS = 50
 _MOST_BRANCHES = 5
@@ -30,6 +31,8 @@ def write_report(folder: Path) -> None:
     scenario = summary.get("scenario", {})  # a recorder in a user's own world knows none
     mode = MODES.get(scenario.get("simulation", {}).get("mode"))
     grid = read_table(folder, "grid")
+    if len(grid) and "voltage_violation_steps" not in summary:
+        summary |= voltage_figures(folder, grid)
     slack = _recorded(folder, "slack", grid)
     resolved = json.dumps(scenario, indent=2, ensure_ascii=False)
     page = render_page(
@@ -69,7 +72,7 @@ def _results(folder: Path, summary: dict[str, Any], grid: pd.DataFrame, controll
         "dispatch": list(run_figures.dispatch(clock, series, controlled)),
         "prices": list(run_figures.prices(clock, series)),
         "loads": list(run_figures.loads(clock, fleets, run_figures.largest(series))),
-        "network": list(run_figures.network(clock, grid)),
+        "network": list(run_figures.network(clock, grid, summary)),
         "negotiation": list(run_figures.negotiation(clock, grid)),
         "burden": list(run_figures.burden(clock, fleets)) if controlled else [],
     }

@@ -1,13 +1,16 @@
 """The figures of report.html, by section."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import pandas as pd
 
+from dr_aggregator.grid.voltages import MAX_VM_PU, MIN_VM_PU
 from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock
 from dr_aggregator.report.text import KINDS
 
 MOST_AGGREGATORS = 6  # drawn one by one
+_MOST_LIMITS = 6  # of voltage; of more, only the outermost and the one broken most are drawn
 
 Figures = Iterator[Captioned]
 
@@ -114,7 +117,7 @@ def loads(clock: Clock, fleets: pd.DataFrame, names: list[str]) -> Figures:
         yield Captioned(chart.figure, "The batteries' state of charge.")
 
 
-def network(clock: Clock, grid: pd.DataFrame) -> Figures:
+def network(clock: Clock, grid: pd.DataFrame, summary: Mapping[str, Any]) -> Figures:
     steps = grid.set_index("time")
     chart = Chart(clock, "Highest loading (%)")
     chart.line("DC, as in the OPF", steps["max_dc_loading_percent"], 0, merge="max")
@@ -130,7 +133,30 @@ def network(clock: Clock, grid: pd.DataFrame) -> Figures:
         chart = Chart(clock, "Voltage (p.u.)", height=260)
         chart.line("lowest", steps["min_vm_pu"], 0, merge="min")
         chart.line("highest", steps["max_vm_pu"], 1, merge="max")
-        yield Captioned(chart.figure, "Bus voltages in the AC power flow. The OPF does not limit them.")
+        limits, meaning = _voltage_limits(summary)
+        for limit in limits:
+            chart.limit(limit)
+        yield Captioned(
+            chart.figure,
+            f"Bus voltages in the AC power flow. The OPF does not limit them. Dashed: {meaning}.",
+        )
+
+
+def _voltage_limits(summary: Mapping[str, Any]) -> tuple[list[float], str]:
+    """Return the limits to draw, and what they are. Only a scenario's summary lists the net's own."""
+    worst = summary.get("worst_voltage") or {}
+    broken = {worst["limit_pu"]} if worst else set()
+    if not (own := summary.get("voltage_limits_pu")):
+        meaning = f"{MIN_VM_PU:g} and {MAX_VM_PU:g} pu, the limits of a bus that has none of its own"
+        for limit in broken - {MIN_VM_PU, MAX_VM_PU}:
+            meaning += f", and {limit:g} pu, that of bus {worst['bus']}"
+        return sorted({MIN_VM_PU, MAX_VM_PU} | broken), meaning
+    limits = {*own["min"], *own["max"]}
+    if len(limits) > _MOST_LIMITS:
+        limits = {min(limits), max(limits)} | broken
+    low, high = (" to ".join(f"{v:g}" for v in sorted({min(own[k]), max(own[k])})) for k in ("min", "max"))
+    by_bus = ", depending on the bus" if len(own["min"]) + len(own["max"]) > 2 else ""
+    return sorted(limits), f"the limits, which are {low} pu below and {high} pu above{by_bus}"
 
 
 def negotiation(clock: Clock, grid: pd.DataFrame) -> Figures:

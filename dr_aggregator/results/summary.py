@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dr_aggregator.results.tables import read_table, write_text
+from dr_aggregator.results.voltages import voltage_figures
 
 FORMAT_VERSION = 1
 
@@ -61,7 +62,7 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "max_dc_loading_percent": grid["max_dc_loading_percent"].max(),
         "max_ac_loading_percent": grid["max_ac_loading_percent"].max(),
     }
-    summary |= {name: _plain(value) for name, value in totals.items()}
+    summary |= {name: _plain(value) for name, value in totals.items()} | voltage_figures(folder, grid)
     return summary | {"burden": {kind: _burden(rows) for kind, rows in last.groupby("kind")}}
 
 

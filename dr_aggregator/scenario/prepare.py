@@ -14,10 +14,14 @@ from dr_aggregator.devices.policies import find_policy
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid import unmodelled
+from dr_aggregator.grid.ac import AcCheck
+from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.network import Network
+from dr_aggregator.grid.opf import Opf
 from dr_aggregator.inputs.record import Reading
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
-from dr_aggregator.market.operator import Operator
 from dr_aggregator.scenario.limits import check_fleets, check_grid
 from dr_aggregator.scenario.model import FleetEntry, Scenario, read_scenario
 from dr_aggregator.scenario.sources import Sources
@@ -40,6 +44,8 @@ class Prepared:
     fleets: list[PreparedFleet]
     ambient_c: FloatArray | None
     readings: dict[str, Reading]  # by the key that names the file
+    network: Network
+    grid_warnings: list[str]  # what in the net is left out or simplified; no Python warning repeats them
 
     def resolved(self) -> dict[str, Any]:
         """Return the scenario with every default filled in. What came from files is left to the files."""
@@ -88,9 +94,10 @@ def prepare(path: Path, mode: str | None = None) -> Prepared:
                 create_fleet(
                     settings, Surroundings(run.timeline, run.seed, name), range(min(settings.count, 1000))
                 )
-    return Prepared(
-        scenario, run, _operator(path, scenario, run, sources), fleets, ambient_c, sources.readings
-    )
+    operator = _operator(path, scenario, run, sources)
+    with _at(path, f"grid {scenario.grid.source!r}"):
+        network, grid_warnings = _checked_network(scenario, operator, run)
+    return Prepared(scenario, run, operator, fleets, ambient_c, sources.readings, network, grid_warnings)
 
 
 def _fleet_settings(path: Path, place: str, entry: FleetEntry, name: str, sources: Sources) -> FleetSettings:
@@ -132,10 +139,21 @@ def _operator(path: Path, scenario: Scenario, run: RunSettings, sources: Sources
         if series := getattr(scenario.grid, name):
             with _at(path, f"grid.{name}") as key:
                 parameters[name] = sources.series(key, series, is_scale=name != "price")
-    settings = OperatorSettings(**dict(scenario.operator), **parameters, events=scenario.event)
-    with _at(path, f"grid {scenario.grid.source!r}"):
-        # One period's OPF meets every fault of the buses, the elements and the events.
-        buses = {aggregator.name: aggregator.bus for aggregator in scenario.aggregator}
-        operator = Operator(settings.grid, buses, 1, settings.opf_settings(run.timeline.step_hours))
-        operator.dispatch(Outlook(settings, run).truth(0).window(0, 1), {})
-    return settings
+    unmodelled.mark_as_reported(parameters["grid"])
+    return OperatorSettings(**dict(scenario.operator), **parameters, events=scenario.event)
+
+
+def _checked_network(
+    scenario: Scenario, operator: OperatorSettings, run: RunSettings
+) -> tuple[Network, list[str]]:
+    """Return the DC network and the warnings about it, once it has proved fit for the scenario."""
+    network = Network(operator.grid, operator.default_loading_percent)
+    # One period's OPF meets every fault of the buses, the elements and the events.
+    buses = {aggregator.name: aggregator.bus for aggregator in scenario.aggregator}
+    first = Outlook(operator, run).truth(0).window(0, 1)
+    opf = Opf(network, buses, 1, operator.opf_settings(run.timeline.step_hours))
+    opf.update(Horizon(network, first), np.zeros((1, len(buses))), None, None)
+    opf.solve()
+    if operator.ac_check:
+        AcCheck(network, list(buses.values()))
+    return network, [*network.warnings, *unmodelled.under_conditions(network, first)]

@@ -1,5 +1,6 @@
 """Run a scenario and write its result files."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
@@ -7,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.grid.ac import voltage_limits
+from dr_aggregator.grid.network import Network
+from dr_aggregator.grid.unmodelled import GridWarning
 from dr_aggregator.loop.recorder import begin_summary
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.events import responses
@@ -35,9 +39,11 @@ def run_scenario(
     `processes` puts the loads, the aggregators and the operator each in a process of their own.
     `progress(done, steps)` is called after each step. Bad input raises `InputError`. A run that fails
     raises `RunError`, and leaves the steps done and a summary that says so. Ctrl-C and SIGTERM leave the
-    same, and raise `KeyboardInterrupt`.
+    same, and raise `KeyboardInterrupt`. Each of the summary's `grid_warnings` is also a Python warning.
     """
     prepared = prepare(BUNDLED if path is None else Path(path), mode)
+    for sentence in prepared.grid_warnings:
+        warnings.warn(sentence, GridWarning, stacklevel=2)
     return run_prepared(prepared, Path(out), overwrite, progress, processes=processes)
 
 
@@ -67,12 +73,21 @@ def _simulate(prepared: Prepared, out: Path, on_step: OnStep, processes: bool) -
         raise RunError(f"the run failed with {type(error).__name__}: {error}") from error
 
 
+def _voltage_limits(network: Network) -> dict[str, list[float]]:
+    """Return the distinct limits of the supplied buses, without those of a bus pinned to one voltage."""
+    low, high = voltage_limits(network.net)[:, network.net.bus.index.isin(list(network.nodes))]
+    shown = (low < high) | (low >= high).all()
+    return {"min": sorted(set(low[shown].tolist())), "max": sorted(set(high[shown].tolist()))}
+
+
 def _conclude(prepared: Prepared, out: Path, failure: str | None) -> dict[str, Any]:
     timeline, scenario = prepared.run.timeline, prepared.resolved()
     summary = summarise(out, timeline.steps, timeline.step_hours)
     if failure is not None:
         summary |= {"status": "incomplete", "failure": failure}
     summary |= {
+        "grid_warnings": prepared.grid_warnings,
+        "voltage_limits_pu": _voltage_limits(prepared.network),
         "events": responses(out, scenario["event"], timeline.step_hours),
         "repaired_rows": sum(reading.repairs["line"].nunique() for reading in prepared.readings.values()),
         "inputs": {
