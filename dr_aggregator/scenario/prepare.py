@@ -16,12 +16,11 @@ from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid import unmodelled
 from dr_aggregator.grid.ac import AcCheck
-from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
-from dr_aggregator.grid.opf import Opf
 from dr_aggregator.inputs.record import Reading
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.market.operator import Operator
 from dr_aggregator.scenario.limits import check_fleets, check_grid
 from dr_aggregator.scenario.model import FleetEntry, Scenario, read_scenario
 from dr_aggregator.scenario.sources import Sources
@@ -151,9 +150,7 @@ def _checked_network(
     # One period's OPF meets every fault of the buses, the elements and the events.
     buses = {aggregator.name: aggregator.bus for aggregator in scenario.aggregator}
     first = Outlook(operator, run).truth(0).window(0, 1)
-    opf = Opf(network, buses, 1, operator.opf_settings(run.timeline.step_hours))
-    opf.update(Horizon(network, first), np.zeros((1, len(buses))), None, None)
-    opf.solve()
+    Operator(network, buses, 1, operator.opf_settings(run.timeline.step_hours)).dispatch(first, {})
     if operator.ac_check:
         AcCheck(network, list(buses.values()))
     return network, [*network.warnings, *unmodelled.under_conditions(network, first)]
