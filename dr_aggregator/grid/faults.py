@@ -146,7 +146,7 @@ def check_for_ac(net: Any, nodes: Mapping[int, int]) -> None:
 def _check_references(net: Any) -> None:
     for table in (*_DC_RULES, "switch"):
         frame = net[table]
-        if frame.index.has_duplicates:
+        if frame.index.has_duplicates and table != "poly_cost":  # nothing refers to a cost by its index
             raise InputError(
                 f"{table} {frame.index[frame.index.duplicated()][0]} is in the net twice; give each row "
                 "an index of its own"

@@ -83,6 +83,12 @@ def test_what_only_the_ac_check_needs_is_refused_before_a_run_with_it(tmp_path, 
     prepare(write_scenario(tmp_path, net, more="[operator]\nac_check = false"))
 
 
+def test_cost_rows_may_share_an_index():
+    net = triangle()
+    net.poly_cost.index = [0, 0]
+    assert dra.solve_opf(net).cost == pytest.approx(30 * 10 + 60 * 30)
+
+
 def test_setpoints_conflict_across_a_closed_switch():
     net = triangle()
     pp.create_switch(net, 0, twin := pp.create_bus(net, KV), "b")
