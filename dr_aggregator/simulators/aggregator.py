@@ -2,32 +2,28 @@
 
 from typing import Any, ClassVar
 
-from dr_aggregator.errors import RunError
 from dr_aggregator.loop.aggregator import AggregatorParty, AggregatorSettings
 from dr_aggregator.schema import parse
-from dr_aggregator.simulators.base import Inputs, Role, Simulator
+from dr_aggregator.simulators.base import Role, Simulator
+from dr_aggregator.simulators.turns import Exchange, Turn, only
 
 
 class AggregatorEntity:
     """Answers each message with the next one of the exchange."""
 
     def __init__(self, party: AggregatorParty) -> None:
-        self.party = party
+        self.party, self.label = party, f"aggregator {party.settings.name!r}"
 
-    def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
-        if "offer" in inputs:  # sorted, so that the sums do not depend on the order in which simulators start
-            return {"bid": self.party.bid(step, dict(sorted(inputs["offer"].items())))}
-        if "report" in inputs:
-            return {"account": self.party.account(inputs["report"])}
-        if not inputs:
-            raise RunError(
-                f"aggregator {self.party.settings.name!r} got no offer; wire its loads with connect_loop"
-            )
-        if "query" in inputs:
-            (sender, message), *_ = inputs["query"].items()
-            return {} if message is None else {"answer": self.party.answer(message, sender)}
-        (sender, message), *_ = inputs["dispatch"].items()
-        return {"setpoints": self.party.allocate(message, sender)}
+    def exchange(self, step: int, measured: float | None) -> Exchange:
+        party = self.party
+        heard = yield Turn({}, ("offer",))
+        # Sorted, so that the sums do not depend on the order in which simulators start.
+        outputs = {"bid": party.bid(step, dict(sorted(heard["offer"].items())))}
+        while "query" in (heard := (yield Turn(outputs, ("query", "dispatch"), either=True))):
+            outputs = {"answer": party.answer(*only(heard["query"]))}
+        outputs = {"setpoints": party.allocate(*only(heard["dispatch"]))}
+        heard = yield Turn(outputs, ("report",))
+        return {"account": party.account(heard["report"])}
 
 
 class AggregatorSimulator(Simulator[AggregatorEntity]):

@@ -2,27 +2,23 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from numbers import Real
-from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+from weakref import WeakKeyDictionary
 
 import mosaik_api_v3
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.schema import parse, suggestion
-from dr_aggregator.simulators.wiring import RUN_SETTINGS
+from dr_aggregator.simulators.measurements import Measurement
+from dr_aggregator.simulators.turns import Entity, Messages, Outputs, Turns
+from dr_aggregator.simulators.wiring import RUN_SETTINGS, require_same_settings
 
 Role = Literal["trigger", "measurement", "message", "value"]  # two kinds of input, then two of output
-Inputs = Mapping[str, Mapping[str, Any]]  # attribute -> sender -> value
-
-
-class Entity(Protocol):
-    def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
-        """Take one call's inputs and return the outputs that it gives."""
-
-
 E = TypeVar("E", bound=Entity)
+
+# For each world in this process, the simulator and the settings of each entity of ours, by its full id.
+_STARTED: WeakKeyDictionary[Any, dict[str, tuple[str, dict[str, Any]]]] = WeakKeyDictionary()
 
 
 class Simulator(mosaik_api_v3.Simulator, Generic[E]):
@@ -52,7 +48,15 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         self.entities: dict[str, E] = {}
         self._values: dict[str, dict[str, float]] = {}
         self._messages: dict[str, dict[str, Any]] = {}
-        self._last_step = -1
+        self._turns: dict[str, Turns] = {}
+        self._measurements: dict[str, Measurement] = {}
+        self._triggers, self._measured = having("trigger"), having("measurement")
+        self._step = -1
+
+    @property
+    def _world(self) -> Any:
+        """The world, which only a simulator in the script's own process can see."""
+        return getattr(getattr(self, "mosaik", None), "world", None)
 
     def init(self, sid: str, time_resolution: float = 1.0, **parameters: Any) -> Any:
         self.run = parse(RunSettings, parameters, f"simulator {sid}")
@@ -62,7 +66,10 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
                 f"simulator {sid}: step_minutes = {self.run.step_minutes:g} is no whole number of ticks of "
                 f"time_resolution = {time_resolution:g} s; change either"
             )
-        self._ticks = round(ticks)
+        self._sid, self._ticks, self._steps = sid, round(ticks), self.run.timeline.steps
+        self._settings = self.run.model_dump(mode="json", by_alias=True)
+        self._settings["start_date"] = self.run.timeline.start.isoformat()
+        self._started = {} if self._world is None else _STARTED.setdefault(self._world, {})
         return self.meta
 
     @abstractmethod
@@ -74,27 +81,60 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         first = sum(eid.startswith(f"{model}-") for eid in self.entities)
         eids = [f"{model}-{index}" for index in range(first, first + num)]
         for eid in eids:
-            self.entities[eid] = self.new_entity(eid, model, dict(parameters))
+            entity = self.entities[eid] = self.new_entity(eid, model, dict(parameters))
+            self._turns[eid] = Turns(entity)
             self._values[eid] = {name: 0.0 for name, role in self.attributes.items() if role == "value"}
-        settings = self.run.model_dump(mode="json", by_alias=True)
-        settings["start_date"] = self.run.timeline.start.isoformat()
-        return [{"eid": eid, "type": model, "extra_info": {RUN_SETTINGS: settings}} for eid in eids]
+            self._started[f"{self._sid}.{eid}"] = self._sid, self._settings
+            for attribute in self._measured:  # a model has one at most
+                self._measurements[eid] = Measurement(entity.label, attribute)
+        return [{"eid": eid, "type": model, "extra_info": self.extra_info(eid)} for eid in eids]
 
-    def step(self, time: int, inputs: Any, max_advance: int) -> int:
+    def extra_info(self, eid: str) -> dict[str, Any]:
+        """Return what `connect_loop` checks of an entity."""
+        return {RUN_SETTINGS: self._settings}
+
+    def setup_done(self) -> None:
+        if getattr(self._world, "rt_factor", None) and _has_a_group(self._world):
+            raise InputError(
+                "mosaik cannot run a group with rt_factor; leave it out, and keep to real time by waiting in "
+                "the recorder's on_step, as docs/simulators.md shows"
+            )
+        if (until := getattr(self._world, "until", math.inf)) < self._steps * self._ticks:
+            self._steps = math.ceil(until / self._ticks)
+
+    def step(self, time: int, inputs: Any, max_advance: float) -> int:
         step = time // self._ticks
         if step >= self.run.timeline.steps:
             raise RunError(f"the world runs past hours = {self.run.hours:g}; raise it, or lower `until`")
-        new_period, self._last_step = step > self._last_step, step
+        new_period, self._step = step > self._step, step
+        period = f"at {self.run.timeline.time(step):%Y-%m-%d %H:%M}"
         self._messages = {}
-        for eid, entity in self.entities.items():
-            given = inputs.get(eid, {})
-            if new_period or any(self.attributes[name] == "trigger" for name in given):
-                outputs = entity.step(step, given)
-                self._values[eid] |= {
-                    name: outputs.pop(name) for name in self._values[eid] if name in outputs
-                }
-                self._messages[eid] = outputs
+        for eid in self.entities:
+            outputs = self._call(eid, inputs.get(eid, {}), period, new_period, time % self._ticks == 0)
+            self._values[eid] |= {name: outputs.pop(name) for name in self._values[eid] if name in outputs}
+            self._messages[eid] = outputs
         return (step + 1) * self._ticks
+
+    def _call(self, eid: str, given: Messages, period: str, new_period: bool, on_time: bool) -> Outputs:
+        # Without its cache, mosaik keeps this very dict if the entity has a persistent input. Taking the
+        # messages out stops them from coming again; across a socket, `Turns` has to know them again.
+        arrived = {name: given.pop(name) for name in self._triggers if name in given}
+        turns, measurement = self._turns[eid], self._measurements.get(eid)
+        values = given.get(measurement.attribute, {}) if measurement else {}
+        may_repeat = bool(values) and self._world is None
+        if self._step == 0:
+            senders = {sender for messages in arrived.values() for sender in messages} & set(self._started)
+            require_same_settings(
+                [(self._sid, self._settings), *map(self._started.__getitem__, sorted(senders))]
+            )
+        if new_period:
+            turns.begin(
+                self._step, period, measurement.at_start(self._step, period, values) if measurement else None
+            )
+            return turns.first_call(arrived, may_repeat, self._step + 1 == self._steps)
+        if measurement:
+            measurement.later(period, values)
+        return turns.later_call(arrived, may_repeat, on_time)
 
     def get_data(self, outputs: Any) -> Any:
         data = {}
@@ -104,13 +144,6 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         return data
 
 
-def measurement(inputs: Inputs, attribute: str) -> float | None:
-    """Return the one finite number that arrived at this attribute, if any did."""
-    values = inputs.get(attribute, {})
-    if len(values) > 1:
-        raise RunError(f"{attribute} comes from {' and '.join(values)}; connect one source only")
-    for sender, value in values.items():
-        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise RunError(f"{attribute} from {sender} is {value!r:.40}; it must be a finite number")
-        return float(value)
-    return None
+def _has_a_group(world: Any) -> bool:
+    """A simulator in a group counts its calls within a tick in a second tier of its time."""
+    return any(len(runner.progress.time) > 1 for runner in world.compile(use_cache=True).values())

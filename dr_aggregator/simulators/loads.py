@@ -3,29 +3,25 @@
 from typing import Any, ClassVar
 
 from dr_aggregator.devices.kinds import KINDS
-from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.errors import InputError
 from dr_aggregator.loop.loads import FleetOptions, FleetParty
 from dr_aggregator.schema import parse
-from dr_aggregator.simulators.base import Inputs, Role, Simulator, measurement
+from dr_aggregator.simulators.base import Role, Simulator
+from dr_aggregator.simulators.turns import Exchange, Turn, only
+from dr_aggregator.simulators.wiring import FLEET_NAME
 
 
 class FleetEntity:
     def __init__(self, party: FleetParty) -> None:
-        self.party = party
+        self.party, self.label = party, f"fleet {party.name!r}"
 
-    def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
-        party, fleet = self.party, self.party.fleet
-        if step != fleet.step:
-            raise RunError(
-                f"fleet {party.name!r} got no setpoints in step {fleet.step}; wire it with connect_loop"
-            )
-        if (ambient_c := measurement(inputs, "T_ambient[°C]")) is not None:
-            fleet.measure_ambient(ambient_c)
-        if "setpoints" not in inputs:
-            return {"offer": party.offer()}
-        (sender, message), *_ = inputs["setpoints"].items()
+    def exchange(self, step: int, measured: float | None) -> Exchange:
+        party = self.party
+        if measured is not None:
+            party.fleet.measure_ambient(measured)
+        heard = yield Turn({"offer": party.offer()}, ("setpoints",))
         return {
-            "report": party.follow(message, sender),
+            "report": party.follow(*only(heard["setpoints"])),
             "detail": party.detail(),
             "P[MW]": party.reading.power_mw,
             "E_stored[kWh]": party.reading.stored_kwh,
@@ -57,3 +53,6 @@ class LoadSimulator(Simulator[FleetEntity]):
         if not self.trusted and ":" in str(checked.policy):
             raise InputError(f"{eid}: policy {checked.policy!r} would import a module; serve with --trust")
         return FleetEntity(FleetParty(parse(settings, parameters, eid), checked, self.run))
+
+    def extra_info(self, eid: str) -> dict[str, Any]:
+        return super().extra_info(eid) | {FLEET_NAME: self.entities[eid].party.name}

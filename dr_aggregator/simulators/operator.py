@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from dr_aggregator.errors import RunError
 from dr_aggregator.loop.outlook import OperatorSettings
 from dr_aggregator.schema import parse
-from dr_aggregator.simulators.base import Inputs, Role, Simulator, measurement
+from dr_aggregator.simulators.base import Role, Simulator
+from dr_aggregator.simulators.turns import Exchange, Turn
 
 if TYPE_CHECKING:
     from dr_aggregator.loop.operator import OperatorParty
@@ -13,20 +13,18 @@ if TYPE_CHECKING:
 
 class OperatorEntity:
     def __init__(self, party: "OperatorParty") -> None:
-        self.party = party
+        self.party, self.label = party, "operator"
 
-    def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
-        if "bid" in inputs:
-            reply = self.party.open(step, inputs["bid"], measurement(inputs, "price[/MWh]"))
-        elif "answer" in inputs:
-            reply = self.party.hear(inputs["answer"])
-        elif "account" in inputs:
-            settlement = self.party.settle(inputs["account"])
-            dispatch_mw = sum(outcome.dispatch_mw for outcome in settlement.message.aggregators.values())
-            return {"settlement": settlement, "cost": settlement.message.cost, "P_dispatch[MW]": dispatch_mw}
-        else:
-            raise RunError("no aggregator has bid; wire the operator with connect_loop")
-        return {reply.kind: reply.messages}
+    def exchange(self, step: int, measured: float | None) -> Exchange:
+        heard = yield Turn({}, ("bid",))
+        reply = self.party.open(step, heard["bid"], measured)
+        while reply.kind == "query":
+            heard = yield Turn({"query": reply.messages}, ("answer",), senders=set(reply.messages))
+            reply = self.party.hear(heard["answer"])
+        heard = yield Turn({"dispatch": reply.messages}, ("account",))
+        settlement = self.party.settle(heard["account"])
+        dispatch_mw = sum(outcome.dispatch_mw for outcome in settlement.message.aggregators.values())
+        return {"settlement": settlement, "cost": settlement.message.cost, "P_dispatch[MW]": dispatch_mw}
 
 
 class OperatorSimulator(Simulator[OperatorEntity]):

@@ -1,6 +1,7 @@
 """The simulator that writes a run's tables and its summary."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,7 +14,8 @@ from dr_aggregator.loop.rows import step_rows
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.results.tables import prepare_folder
 from dr_aggregator.schema import Model, parse
-from dr_aggregator.simulators.base import Inputs, Role, Simulator
+from dr_aggregator.simulators.base import Role, Simulator
+from dr_aggregator.simulators.turns import Exchange, Turn, only
 
 
 class RecorderSettings(Model):
@@ -26,21 +28,33 @@ class RecorderEntity:
     def __init__(self, settings: RecorderSettings, run: RunSettings) -> None:
         prepare_folder(settings.out, settings.overwrite)
         self.recorder, self._on_step = Recorder(settings.out, run.timeline), settings.on_step
+        self.label = f"the recorder of {settings.out}"
 
-    def step(self, step: int, inputs: Inputs) -> dict[str, Any]:
-        if len(inputs.get("settlement", {})) != 1:
+    def exchange(self, step: int, measured: float | None) -> Exchange:
+        heard = yield Turn({}, ("settlement", "account", "detail"), patient=True)
+        settlement = Settlement.receive(*only(heard["settlement"]))
+        accounts = {s: Account.receive(message, s) for s, message in heard["account"].items()}
+        details = {s: Detail.receive(message, s) for s, message in heard["detail"].items()}
+        self._require_own_names(accounts)
+        self._require_own_names(details)
+        if unheard := set(settlement.aggregators) - {account.name for account in accounts.values()}:
             raise RunError(
-                "a recorder needs the settlement of exactly one operator; wire it with connect_loop"
+                f"{self.label}: aggregator {min(unheard)!r} was settled, but no account of that name came; "
+                "connect every aggregator's account to the recorder, as connect_loop does"
             )
-        (settlement,) = (
-            Settlement.receive(message, sender) for sender, message in inputs["settlement"].items()
-        )
-        accounts = [Account.receive(message, s) for s, message in inputs.get("account", {}).items()]
-        details = [Detail.receive(message, s) for s, message in inputs.get("detail", {}).items()]
-        self.recorder.record(step, step_rows(settlement, accounts, details))
+        self.recorder.record(step, step_rows(settlement, accounts.values(), details.values()))
         if self._on_step:
             self._on_step(step + 1)
         return {}
+
+    def _require_own_names(self, messages: Mapping[str, Account | Detail]) -> None:
+        senders: dict[str, str] = {}
+        for sender, message in sorted(messages.items()):
+            if (other := senders.setdefault(message.name, sender)) != sender:
+                raise RunError(
+                    f"{self.label}: {other} and {sender} are both named {message.name!r}, so their rows "
+                    "could not be told apart; give each a name of its own"
+                )
 
 
 class RecorderSimulator(Simulator[RecorderEntity]):
@@ -57,6 +71,15 @@ class RecorderSimulator(Simulator[RecorderEntity]):
                 f"{eid}: a recorder writes to the folder that its peer names; serve with --trust"
             )
         return RecorderEntity(parse(RecorderSettings, parameters, eid), self.run)
+
+    def setup_done(self) -> None:
+        super().setup_done()
+        if self._steps < (planned := self.run.timeline.steps):
+            warnings.warn(
+                f"`until` ends the run after {self._steps} of {planned} periods, so its results will be "
+                f"incomplete; `until` is in ticks, and the whole run has {planned * self._ticks}",
+                stacklevel=2,
+            )
 
     def finalize(self) -> None:
         for entity in self.entities.values():

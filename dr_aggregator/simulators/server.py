@@ -22,7 +22,7 @@ _ARGUMENTS: dict[str, Any] = {
     "init": tuple[str],
     "create": tuple[Annotated[int, Field(ge=0, le=100_000)], str],
     "setup_done": tuple[()],
-    "step": tuple[_Time, dict[str, dict[str, dict[str, Any]]], int],
+    "step": tuple[_Time, dict[str, dict[str, dict[str, Any]]], float],  # a float if `until` is one
     "get_data": tuple[dict[str, list[str]]],
 }
 _CHECKS = {name: TypeAdapter(types, config=ConfigDict(strict=True)) for name, types in _ARGUMENTS.items()}
