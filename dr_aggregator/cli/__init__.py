@@ -26,5 +26,5 @@ def main() -> None:
     try:
         app(prog_name="dr-aggregator")
     except (InputError, RunError) as error:
-        typer.echo(f"error: {error}", err=True)
+        typer.echo(f"error: {getattr(error, 'for_command', error)}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

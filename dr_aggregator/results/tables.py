@@ -1,7 +1,11 @@
 """The CSV files of a run. Rows are on disk after each step, so an interrupted run stays readable."""
 
 import csv
+import os
+import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from io import BytesIO
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -26,14 +30,22 @@ _TEXT_COLUMNS = ("time", "aggregator", "kind", "fleet", "element", "cause")
 _FORMULA = r"^'(?=['=+\-@\t\r])"
 
 
+class UsedFolderError(InputError):
+    """The folder holds results. The message is for a program, and `for_command` for the command line."""
+
+    @property
+    def for_command(self) -> str:
+        return str(self).removesuffix("overwrite=True") + "--overwrite"
+
+
 def prepare_folder(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_FILES) -> None:
     """Make sure that results can be written, and that none are replaced unasked. Other files stay."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         earlier = [folder / name for name in names if (folder / name).exists()]
         if earlier and not overwrite:
-            raise InputError(
-                f"{folder} already holds {earlier[0].name}; choose another folder, or pass --overwrite"
+            raise UsedFolderError(
+                f"{folder} already holds {earlier[0].name}; choose another folder, or pass overwrite=True"
             )
         with TemporaryFile(dir=folder):
             pass
@@ -50,6 +62,8 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8", newline="\n")
         draft.replace(path)
     except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
         raise RunError(f"cannot write {path}: {error.strerror}") from None
 
 
@@ -76,14 +90,39 @@ def append_rows(folder: Path, table: str, rows: Iterable[Mapping[str, Any]]) -> 
         raise RunError(f"cannot write {path}: {error.strerror}") from None
 
 
+def table_sizes(folder: Path) -> dict[Path, int]:
+    """Return the length of each table's file in bytes, which is 0 if there is none."""
+    paths = (folder / f"{table}.csv" for table in TABLES)
+    return {path: path.stat().st_size if path.is_file() else 0 for path in paths}
+
+
+def cut_tables(sizes: Mapping[Path, int]) -> None:
+    """Take the tables back to earlier `table_sizes`. This needs no free space."""
+    for path, size in reversed(list(sizes.items())):  # grid.csv first, for its row says that a step is whole
+        if size:
+            os.truncate(path, size)
+        elif path.is_file():
+            path.unlink()
+
+
+def _whole_rows(path: Path) -> bytes:
+    """Return the file without a last row that a kill has torn."""
+    data = path.read_bytes() if path.is_file() else b""
+    end = data.rfind(b"\n") + 1
+    while data.count(b'"', 0, end) % 2:  # that line break is inside a quoted name
+        end = data.rfind(b"\n", 0, data.rfind(b'"', 0, end)) + 1
+    if end < len(data):
+        warnings.warn(f"{path} ends in the middle of a row, which is left out", stacklevel=3)
+    return data[:end]
+
+
 def read_table(folder: Path, table: str) -> pd.DataFrame:
-    """Return a table as it was written, or an empty one if it has no rows."""
-    path = folder / f"{table}.csv"
-    if not path.is_file() or not path.stat().st_size:
+    """Return a table's whole rows as they were written, or an empty table if it has none."""
+    if not (data := _whole_rows(folder / f"{table}.csv")):
         return pd.DataFrame()
     types = dict.fromkeys(_TEXT_COLUMNS, str)
     frame = pd.read_csv(
-        path, dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
+        BytesIO(data), dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
     )
     for column in frame.columns.intersection(_TEXT_COLUMNS):
         frame[column] = frame[column].str.replace(_FORMULA, "", regex=True)
@@ -91,9 +130,16 @@ def read_table(folder: Path, table: str) -> pd.DataFrame:
 
 
 def peak_loadings(folder: Path) -> pd.DataFrame:
-    """Return each branch's highest DC and AC loading. The table can be huge, so it is read in parts."""
+    """Return each branch's highest DC and AC loading in the whole steps.
+
+    The table can be huge, so it is read in parts.
+    """
     path, columns = folder / "branches.csv", ["dc_loading_percent", "ac_loading_percent"]
-    if not path.is_file():
+    times = read_table(folder, "grid").get("time", [])
+    if not (path.is_file() and len(times)):
         return pd.DataFrame(columns=columns)
-    with pd.read_csv(path, usecols=["element", *columns], chunksize=500_000) as parts:
-        return pd.concat(part.groupby("element").max() for part in parts).groupby("element").max()
+    with pd.read_csv(
+        path, usecols=["time", "element", *columns], chunksize=500_000, low_memory=False
+    ) as parts:
+        whole = (part[part["time"].isin(times)].set_index("element")[columns].astype(float) for part in parts)
+        return pd.concat(part.groupby("element").max() for part in whole).groupby("element").max()

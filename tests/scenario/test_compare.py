@@ -81,7 +81,7 @@ def test_the_manual_names_every_file_column_and_key(compared):
 def test_earlier_results_stop_it_before_any_run(tmp_path):
     (tmp_path / "central").mkdir()
     (tmp_path / "central" / "summary.json").write_text("{}")
-    with pytest.raises(dra.InputError, match="--overwrite"):
+    with pytest.raises(dra.InputError, match="overwrite=True"):
         compare.compare_modes(write_scenario(tmp_path), tmp_path)
     assert not list(tmp_path.glob("*/*.csv"))
 
