@@ -2,10 +2,11 @@
 
 import asyncio
 import signal
+import sys
 import threading
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from types import FrameType
+from types import FrameType, TracebackType
 from typing import Any
 
 _DEFAULT_HANDLERS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
@@ -15,6 +16,21 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         super().__init__(f"interrupted by {signal.Signals(number).name}")
         self.number = number
+
+
+class _OneLine:
+    """An excepthook for a script that does not catch `Interrupted`. Other exceptions go where they went."""
+
+    def __init__(self) -> None:
+        self._earlier = sys.excepthook
+
+    def __call__(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        if not isinstance(error, Interrupted):
+            self._earlier(kind, error, trace)
+            return
+        print(f"KeyboardInterrupt: {error}; the run is incomplete", file=sys.stderr)
+        if not (hasattr(sys, "ps1") or sys.flags.inspect):  # an interactive session goes on
+            sys.exit(128 + error.number)
 
 
 class Interrupts:
@@ -38,6 +54,8 @@ class Interrupts:
 
     def check(self) -> None:
         if self._number is not None:
+            if not isinstance(sys.excepthook, _OneLine):
+                sys.excepthook = _OneLine()
             raise Interrupted(self._number) from None
 
     def run(self, simulation: Coroutine[Any, Any, None]) -> None:

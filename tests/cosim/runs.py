@@ -26,10 +26,10 @@ def command(capfd, *arguments):
 
 
 @contextmanager
-def started(*arguments):
+def started(*arguments, program=("-m", "dr_aggregator")):
     """Yield the command's process; whatever the test leaves of it and its children is killed."""
     with subprocess.Popen(
-        [sys.executable, "-m", "dr_aggregator", *map(str, arguments)],
+        [sys.executable, *program, *map(str, arguments)],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

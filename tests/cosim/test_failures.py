@@ -12,8 +12,9 @@ import dr_aggregator as dra
 from dr_aggregator.devices.tcl import TCLFleet
 from dr_aggregator.scenario.prepare import prepare
 from dr_aggregator.scenario.run import run_prepared
-from tests.cosim.runs import assert_incomplete, command, errors_in, summary_of
+from tests.cosim.runs import LONG, assert_incomplete, command, errors_in, started, summary_of, wait_until
 from tests.scenario.small import write_scenario
+from tests.simulators.servers import PATIENCE_S
 
 
 @pytest.fixture
@@ -149,9 +150,26 @@ def test_earlier_results_are_replaced_only_when_asked(scenario, out, capfd):
 
     code, stderr = command(capfd, *again)
     assert code == 2
-    assert "--overwrite" in stderr
+    assert stderr.endswith("or pass --overwrite\n")
+    with pytest.raises(dra.InputError, match=r"or pass overwrite=True$"):
+        dra.run_scenario(scenario, out)
     assert {path: path.read_bytes() for path in out.iterdir()} == before
 
     assert command(capfd, *again, "--overwrite")[0] == 0
     assert summary_of(out)["scenario"]["simulation"]["mode"] == "uncontrolled"
     assert len(pd.read_csv(out / "grid.csv")) == 4
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_a_script_with_one_line(tmp_path, out):
+    script = "-c", "import sys, dr_aggregator; dr_aggregator.run_scenario(*sys.argv[1:])"
+    with started(write_scenario(tmp_path, LONG), out, program=script) as process:
+        wait_until(lambda: summary_of(out)["steps"])
+        process.send_signal(signal.SIGINT)
+        _, stderr = process.communicate(timeout=PATIENCE_S)
+
+    assert (process.returncode, stderr) == (
+        130,
+        "KeyboardInterrupt: interrupted by SIGINT; the run is incomplete\n",
+    )
+    assert_incomplete(out, "interrupted by SIGINT")
