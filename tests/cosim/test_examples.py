@@ -1,8 +1,12 @@
 """The scripts in scenarios/, with the real packages that they name."""
 
+import ast
+import asyncio
 import runpy
 import sys
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -104,11 +108,45 @@ def test_mosaik_hdf5_stores_what_the_recorder_does(example, tmp_path):
         assert list(operator["P_dispatch[MW]"]) == list(table("timeseries")["dispatch_mw"])
 
 
-def test_the_manuals_script_runs(tmp_path, monkeypatch):
+def manuals_script(word):
+    """Return the first block of Python in the manual that has this word."""
     page = (SCENARIOS.parent / "docs" / "simulators.md").read_text(encoding="utf-8")
+    return next(block for part in page.split("```python")[1:] if word in (block := part.split("```")[0]))
+
+
+def assert_the_manuals_results(folder):
+    summary = summary_of(folder / "results")
+    assert (summary["status"], summary["steps"], summary["loads"]) == ("complete", 4, 500)
+
+
+def test_the_manuals_script_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    exec(page.split("```python")[1].split("```")[0], {})
+    exec(manuals_script("mosaik.World"), {})
 
-    summary = summary_of(tmp_path / "results")
-    assert (summary["status"], summary["steps"], summary["loads"]) == ("complete", 4, 500)
+    assert_the_manuals_results(tmp_path)
+
+
+def test_the_manuals_notebook_cell_runs_inside_an_event_loop(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cell = compile(manuals_script("AsyncWorld"), "cell", "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+
+    asyncio.run(eval(cell, {}))  # as IPython runs a cell
+
+    assert_the_manuals_results(tmp_path)
+
+
+def test_the_manuals_pacing_holds_each_period_back_until_its_time(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    now_s, steps_done = [0.0], {}
+
+    def sleep(seconds):
+        now_s[0] += seconds
+        steps_done[now_s[0]] = summary_of(tmp_path / "results")["steps"]
+
+    monkeypatch.setitem(sys.modules, "time", SimpleNamespace(monotonic=lambda: now_s[0], sleep=sleep))
+    exec(manuals_script("keep_pace"), names := {})
+    monkeypatch.setitem(sys.modules, "time", time)
+    exec(manuals_script("mosaik.World").replace('out="results"', 'out="results", on_step=keep_pace'), names)
+
+    assert steps_done == {1800: 1, 3600: 2, 5400: 3, 7200: 4}
