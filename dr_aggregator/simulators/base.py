@@ -53,11 +53,6 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         self._triggers, self._measured = having("trigger"), having("measurement")
         self._step = -1
 
-    @property
-    def _world(self) -> Any:
-        """The world, which only a simulator in the script's own process can see."""
-        return getattr(getattr(self, "mosaik", None), "world", None)
-
     def init(self, sid: str, time_resolution: float = 1.0, **parameters: Any) -> Any:
         self.run = parse(RunSettings, parameters, f"simulator {sid}")
         ticks = self.run.step_minutes * 60 / time_resolution
@@ -69,6 +64,7 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         self._sid, self._ticks, self._steps = sid, round(ticks), self.run.timeline.steps
         self._settings = self.run.model_dump(mode="json", by_alias=True)
         self._settings["start_date"] = self.run.timeline.start.isoformat()
+        self._world = _world_behind(getattr(self, "mosaik", None))
         self._started = {} if self._world is None else _STARTED.setdefault(self._world, {})
         return self.meta
 
@@ -142,6 +138,12 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
             available = self._values[eid] | self._messages.get(eid, {})
             data[eid] = {name: available[name] for name in names if name in available}
         return data
+
+
+def _world_behind(proxy: Any) -> Any:
+    """Return the world, which only a simulator in the script's own process can see, or else None."""
+    wrapped = getattr(proxy, "__dict__", {}).values()  # from 3.7 on, mosaik wraps the proxy that knows it
+    return next((each.world for each in (proxy, *wrapped) if hasattr(each, "world")), None)
 
 
 def _has_a_group(world: Any) -> bool:

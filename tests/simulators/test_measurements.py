@@ -24,13 +24,13 @@ def source_of(s, values, persistent=True, every=PERIOD):
     return s.world.start("Source", behave=behave, every=every, persistent=["value"] * persistent).Thing()
 
 
-def run(out, values=VALUES, mode="outer", *, source=None, inside=False, link=None, lazy=True, **options):
+def run(out, values=VALUES, mode="outer", *, source=None, inside=False, lazy=True, **options):
     with stage(out, mode, grid="case33bw", **options) as s:
         wire(s, fleet := s.loads.TCLFleet(count=5, spread=0, ambient_c=30))
         with s.in_group() if inside else nullcontext():
             thing = source_of(s, values, **source or {})
-        s.world.connect(thing, fleet, ("value", "T_ambient[°C]"), **link or {})
-        s.world.connect(thing, s.operator, ("value", "price[/MWh]"), **link or {})
+        s.world.connect(thing, fleet, ("value", "T_ambient[°C]"))
+        s.world.connect(thing, s.operator, ("value", "price[/MWh]"))
         s.run(lazy_stepping=lazy)
     return out
 
@@ -99,15 +99,29 @@ def test_a_persistent_source_without_a_value_is_refused(tmp_path, values, steps)
     assert progress(tmp_path) == ("incomplete", steps)
 
 
-def test_a_source_that_runs_ahead_of_mosaiks_cache_is_refused_with_the_remedy(tmp_path):
-    with pytest.raises(dra.RunError, match=r"has no value; .* World\(cache=False\)"):
-        run(tmp_path, source={"every": 45}, lazy=False)
+def test_a_source_that_runs_ahead_of_mosaiks_cache_is_right_or_refused_with_the_remedy(tmp_path):
+    """Whether mosaik drops the value too early depends on the order in which it happens to call."""
+    expected = tables(run(tmp_path / "lazy", source={"every": 170}))
+    try:
+        assert tables(run(tmp_path / "eager", source={"every": 170}, lazy=False)) == expected
+    except dra.RunError as error:
+        assert "needs World(cache=False)" in str(error)
+    assert tables(run(tmp_path / "remedy", source={"every": 170}, lazy=False, cache=False)) == expected
 
 
-def test_a_value_that_comes_after_the_plan_is_refused(tmp_path):
-    link = {"weak": True, "initial_data": {"value": 20.0}}
-    with pytest.raises(dra.RunError, match=r"from Source-0.it came after the period was planned"):
-        run(tmp_path, inside=True, link=link, cache=False)
+@pytest.mark.parametrize("cache", [True, False])
+def test_a_value_that_comes_after_the_plan_is_refused(tmp_path, cache):
+    def behave(time, has_heard):
+        return {"value": 35.0} if has_heard else {}
+
+    with stage(tmp_path, devices=[{"behave": behave}], cache=cache) as s:
+        wire(s, fleet := s.loads.TCLFleet(count=5, ambient_c=30))
+        s.world.connect(s.aggregator, *s.devices, ("bid", "setpoints"))
+        s.world.connect(
+            *s.devices, fleet, ("value", "T_ambient[°C]"), weak=True, initial_data={"value": None}
+        )
+        with pytest.raises(dra.RunError, match=r"from Device-0.it came after the period was planned"):
+            s.run()
 
 
 def test_two_sources_that_take_turns_are_refused(tmp_path):
