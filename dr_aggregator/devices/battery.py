@@ -87,6 +87,13 @@ class BatteryFleet(Fleet[BatterySettings]):
     def preferred_mw(self, periods: int) -> FloatArray:
         return np.zeros((len(self.numbers), periods))
 
+    def _stored_after_kwh(self, profiles_kw: FloatArray) -> float:
+        energy_kwh = self.soc * self.capacity_kwh
+        for power_kw in profiles_kw.T:
+            gain_kwh = stored_by(power_kw, *self._efficiency) * self.timeline.step_hours
+            energy_kwh = self._retention * energy_kwh + gain_kwh
+        return float((energy_kwh / self._efficiency[0]).sum())
+
     def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
         capacity_kwh = self._true_capacity_kwh
         power_kw = self._allowed_kw(np.nan_to_num(setpoints_kw), capacity_kwh, self._true_power_kw)

@@ -114,6 +114,19 @@ class Fleet(ABC, Generic[Settings]):
     def _strain_per_kw(self) -> FloatArray:
         return 1 / self.range_kw
 
+    def _stored_after_kwh(self, profiles_kw: FloatArray) -> float:
+        """Return `Reading.stored_kwh` once the members have drawn these profiles, by their model."""
+        return 0.0
+
+    def periods_to_leave(self) -> int:
+        """Return the periods until the last of the devices that are now plugged in is due to leave."""
+        return 0
+
+    def energy_needed_mwh(self, profiles_mw: FloatArray) -> float:
+        """Return what the members draw on these profiles, less what their state is worth afterwards."""
+        drawn_mwh = float(profiles_mw.sum()) * self.timeline.step_hours
+        return drawn_mwh - self._stored_after_kwh(profiles_mw / MW) * MW
+
     def measure_ambient(self, temperature_c: float) -> None:
         """Take a measured outdoor temperature for the coming period, if it matters to the devices."""
 

@@ -55,7 +55,7 @@ class _Shard:
         self._offer: tuple[LoadSet, Sharing] | None = None
         self._responder: Responder | None = None
         self._sample: Respond | None = None
-        self._setpoints_mw = np.empty(0)
+        self._profiles_mw = np.empty((0, 1))
 
     def call(self, step: int, method: str, *arguments: Any) -> Any:
         if step != self._fleet.step:  # Dask starts a lost actor afresh
@@ -105,15 +105,18 @@ class _Shard:
     def estimate(self, signal: FloatArray) -> Response | None:
         return self._sample(signal) if self._sample else None
 
-    def keep_setpoints(self, signal: FloatArray) -> None:
+    def keep_profiles(self, signal: FloatArray, periods: int) -> None:
         if self._responder:
-            self._setpoints_mw = self._responder.profiles(signal, 1)[:, 0]
+            self._profiles_mw = self._responder.profiles(signal, periods)
 
-    def measure_ambient(self, temperature_c: float) -> None:
-        self._fleet.measure_ambient(temperature_c)
+    def energy_needed_mwh(self) -> float | None:
+        return self._fleet.energy_needed_mwh(self._profiles_mw) if self._responder else None
+
+    def tell(self, method: str, *arguments: Any) -> Any:
+        return getattr(self._fleet, method)(*arguments)
 
     def advance(self, controlled: bool) -> Reading:
-        setpoints_mw = self._setpoints_mw if controlled else None
+        setpoints_mw = self._profiles_mw[:, 0] if controlled else None
         self._forget()
         return self._fleet.advance(setpoints_mw)
 
@@ -167,7 +170,14 @@ class ShardedFleet:
         raise TimeoutError(f"no answer in {self._timeout_s:g} s")
 
     def measure_ambient(self, temperature_c: float) -> None:
-        self.call("measure_ambient", temperature_c)
+        self.call("tell", "measure_ambient", temperature_c)
+
+    def periods_to_leave(self) -> int:
+        return max(self.call("tell", "periods_to_leave"))
+
+    def energy_needed_mwh(self, profiles_mw: FloatArray) -> float:
+        """The profiles are already on the workers."""
+        return sum(self.call("energy_needed_mwh"))
 
     def offer(self, policy: Policy = equitable) -> tuple[LoadSet, Sharing] | None:
         offers = self.call("offer", policy)
@@ -232,6 +242,6 @@ class _ShardedResponder:
         return any(self._fleet.call("follow", "commit", signal))
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
-        """Leave the setpoints on the workers, for `advance`, and return no rows."""
-        self._fleet.call("keep_setpoints", signal)
+        """Leave the profiles on the workers, for the fleet to use, and return no rows."""
+        self._fleet.call("keep_profiles", signal, periods)
         return np.empty((0, periods))

@@ -1,5 +1,6 @@
 """Devices that need some energy between an arrival and a departure. On their own they start at once."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -134,6 +135,17 @@ class SessionFleet(Fleet[Settings]):
         starts_h = np.maximum(stays.arrival_h[rows], self.step * self.timeline.step_hours)
         full_h[rows] = np.minimum(full_h[rows], starts_h + left_h)
         return self._limits(rows, full_h, power_kw * MW, periods)
+
+    def periods_to_leave(self) -> int:
+        last_h = self.stays.departure_h[self._present(0)].max(initial=0.0)
+        return max(math.ceil(last_h / self.timeline.step_hours) - self.step, 0)
+
+    def _stored_after_kwh(self, profiles_kw: FloatArray) -> float:
+        rows = self._offered()
+        device = self.stays.device[rows]
+        charge, discharge = self.charge_efficiency[device], self.discharge_efficiency[device]
+        gain_kwh = stored_by(profiles_kw.T, charge, discharge).sum(axis=0) * self.timeline.step_hours
+        return float(((self.charged_kwh[rows] + gain_kwh - self.stays.need_kwh[rows]) / charge).sum())
 
     def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
         stays, hours = self.stays, self.timeline.step_hours

@@ -10,12 +10,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet, levels
 from dr_aggregator.devices.settings import FleetSettings, Positive, Real
 from dr_aggregator.devices.thermal import Rooms, corridors, hold_setpoints, run_period
-from dr_aggregator.devices.timeline import through
-from dr_aggregator.errors import InputError
+from dr_aggregator.devices.weather import Weather
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.kernels.threads import over_loads
 from dr_aggregator.flexibility.sets.storage import StorageLoads
@@ -54,11 +52,10 @@ class TCLFleet(Fleet[TCLSettings]):
             initial_c = self.parameter("initial_c", spread=False)
         self._x = self._sign * initial_c
 
-        periods, given = self.timeline.span, self.surroundings.ambient_c
-        self._expected_c = np.full(periods, np.nan) if given is None else given
-        drift = Draws(self.surroundings.seed).drift("weather", periods, self.timeline.step_hours)
-        self._error_k = self.disturbances.weather_error_k * drift
-        self._measured_c: float | None = None
+        around = self.surroundings
+        self._weather = Weather(
+            self.timeline, around.ambient_c, around.seed, self.disturbances.weather_error_k
+        )
         self._on: NDArray[np.bool_] | None = None
         self._locked_h, self._owed_kwh = np.zeros((2, len(self.numbers)))
 
@@ -74,16 +71,10 @@ class TCLFleet(Fleet[TCLSettings]):
         return self._sign * self._x
 
     def measure_ambient(self, temperature_c: float) -> None:
-        self._measured_c = temperature_c
+        self._weather.measured_c = temperature_c
 
-    def _ambient(self, periods: int, forecast: bool) -> FloatArray:
-        span = slice(self.step, self.step + periods)
-        ambient_c = self._expected_c[span]
-        if self._measured_c is not None:
-            ambient_c = through(self._measured_c, ambient_c)
-        if np.isnan(ambient_c[0]):
-            raise InputError("TCLs need the outdoor temperature: give ambient_c, or connect T_ambient[°C]")
-        return self._sign * (ambient_c + forecast * self._error_k[span])
+    def _forecast(self, periods: int) -> FloatArray:
+        return self._sign * self._weather.forecast_c(self.step, periods)
 
     def _strain_per_kw(self) -> FloatArray:
         return self.model.k_per_kw / self.model.lag_h / self.deadband_k  # half-bands an hour
@@ -95,7 +86,7 @@ class TCLFleet(Fleet[TCLSettings]):
             np.empty((count, horizon)),
             np.empty(count, np.bool_),
         )
-        ambient = self._ambient(horizon, forecast=True)
+        ambient = self._forecast(horizon)
         over_loads(corridors, count, self.model, self._x, ambient, hours * MW, e_min, e_max, relaxed)
         p_max = self.range_kw[:, None] * MW
         return StorageLoads(0.0, p_max, e_min, e_max, self.model.retention, 0.0, hours, copy=False), int(
@@ -104,13 +95,17 @@ class TCLFleet(Fleet[TCLSettings]):
 
     def preferred_mw(self, periods: int) -> FloatArray:
         out = np.empty((len(self.numbers), periods))
-        over_loads(
-            hold_setpoints, len(out), self.model, self._x, self._ambient(periods, forecast=True), MW, out
-        )
+        over_loads(hold_setpoints, len(out), self.model, self._x, self._forecast(periods), MW, out)
         return out
 
+    def _stored_after_kwh(self, profiles_kw: FloatArray) -> float:
+        rooms, x = self.model, self._x
+        for ambient, power_kw in zip(self._forecast(profiles_kw.shape[1]), profiles_kw.T, strict=True):
+            x = rooms.retention * x + (1 - rooms.retention) * (ambient - rooms.k_per_kw * power_kw)
+        return _stored_kwh(rooms, x)
+
     def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        rooms, ambient = self.truth, float(self._ambient(1, forecast=False)[0])
+        rooms, ambient = self.truth, self._sign * float(self._weather.truth_c(self.step, 1)[0])
         if self._on is None:  # in proportion to the duty cycle, so that thermostats do not start in step
             self._on = (
                 self.draws.uniform("on", self.numbers)
@@ -126,5 +121,9 @@ class TCLFleet(Fleet[TCLSettings]):
         return power_kw, levels((self.temperature_c - self.setpoint_c) / self.deadband_k) | {
             "comfort_violation_kh": float(violation_kh[violation_kh > NOISE].sum()),
             "temperature_sum_c": float(self.temperature_c.sum()),
-            "stored_kwh": float(((rooms.target - self._x) * rooms.lag_h / rooms.k_per_kw).sum()),
+            "stored_kwh": _stored_kwh(rooms, self._x),
         }
+
+
+def _stored_kwh(rooms: Rooms, x: FloatArray) -> float:
+    return float(((rooms.target - x) * rooms.lag_h / rooms.k_per_kw).sum())

@@ -11,7 +11,7 @@ import numpy as np
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.fleet import Reading
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import as_profile, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
 from dr_aggregator.loop.messages import Account, Bid, Dispatch, Name, Offer, Query, Report, Setpoints
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
@@ -36,6 +36,7 @@ class AggregatorParty:
                 f"aggregator {settings.name!r}: the {run.mode} mode has no bid to put a margin on"
             )
         self._portfolio = Portfolio([], self.settings)
+        self.chance_of_loss = run.disturbances.lost_bids
         self._kinds: dict[str, str] = {}  # of each sender
         self._offering: list[str] = []
         self._account: dict[str, Any] = {}
@@ -49,7 +50,7 @@ class AggregatorParty:
         self._offering, self._account = [], {}
         if not self.mode.controls:
             return Bid.send(name=settings.name, bus=settings.bus)
-        chance = run.disturbances.lost_bids
+        chance = self.chance_of_loss
         if chance and Draws(run.seed, settings.name).uniform("bid", step)[0] < chance:
             return Bid.send(name=settings.name, bus=settings.bus, lost=True)
         offered = []
@@ -83,6 +84,10 @@ class AggregatorParty:
             self._account[key] = float(np.abs(profile).sum()) * self._timeline.step_hours
         setpoints = dict(zip(self._offering, allocation.setpoints_mw, strict=True))
         return {load: Setpoints.send(power_mw=setpoints.get(load, np.empty(0))) for load in self._kinds}
+
+    def split_whole(self, dispatch_mw: FloatArray) -> dict[str, FloatArray]:
+        """In place of `allocate`, return each offer's profiles over the whole horizon."""
+        return dict(zip(self._offering, self._portfolio.split_whole(dispatch_mw), strict=True))
 
     def account(self, reports: Mapping[str, Any]) -> Any:
         if silent := set(reports) ^ set(self._kinds):

@@ -16,7 +16,7 @@ from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.loop.settlement import settlement_message
 from dr_aggregator.market.negotiation import shifted
 from dr_aggregator.market.operator import Operator
-from dr_aggregator.market.outcomes import OpfResult
+from dr_aggregator.market.outcomes import OpfResult, Settlement
 
 
 class Reply(NamedTuple):
@@ -30,6 +30,7 @@ class OperatorParty:
     Messages come and go by the address of the aggregator, which need not be its name.
     """
 
+    settled: Settlement  # the last period
     _market: Operator
     _clearing: Clearing
 
@@ -40,7 +41,7 @@ class OperatorParty:
         self._buses: dict[str, int] = {}
         self._expected_mw: dict[str, FloatArray] = {}  # what stands in for a lost bid
         self._lost: set[str] = set()
-        self._plan: OpfResult | None = None
+        self.plan: OpfResult | None = None
 
     def open(self, step: int, messages: Mapping[str, Any], measured_price: float | None = None) -> Reply:
         self._step = step
@@ -72,8 +73,8 @@ class OperatorParty:
         with self._dated():
             received = {sender: Account.receive(message, sender) for sender, message in messages.items()}
             realised_mw = {name: a.realised_mw for name, a in self._by_name(received, "account").items()}
-            settled = self._market.settle(self._truth, realised_mw, ac_check=self._settings.ac_check)
-            return settlement_message(settled, self._plan, self._buses, self._lost)
+            self.settled = self._market.settle(self._truth, realised_mw, ac_check=self._settings.ac_check)
+            return settlement_message(self.settled, self.plan, self._buses, self._lost)
 
     def _register(self, bids: Mapping[str, Bid]) -> None:
         for sender, bid in sorted(bids.items(), key=lambda item: item[1].name):
@@ -93,10 +94,10 @@ class OperatorParty:
         try:
             queries = self._clearing.send(answers)
         except StopIteration as cleared:
-            self._plan = cleared.value
+            self.plan = cleared.value
         else:
             return Reply("query", {s: queries[name] for name, s in self._senders.items() if name in queries})
-        planned = self._plan.dispatch if self._plan else {}
+        planned = self.plan.dispatch if self.plan else {}
         self._expected_mw |= {name: shifted(mw) for name, mw in planned.items()}
         powers = {s: None if name in self._lost else planned.get(name) for name, s in self._senders.items()}
         return Reply("dispatch", {sender: Dispatch.send(power_mw=mw) for sender, mw in powers.items()})

@@ -7,14 +7,16 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from dr_aggregator.flexibility.aggregation import Aggregation
+from dr_aggregator.flexibility.aggregation import Aggregation, JointResponder
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.bids.margin import WithMargin
 from dr_aggregator.flexibility.bids.tangent import tangent_bid
 from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.flexibility.splitting.disaggregation import split_rolling
+from dr_aggregator.flexibility.splitting.disaggregation import Support, split_rolling, split_target
 from dr_aggregator.schema import Model
+
+_WHOLE_TOLERANCE = 1e-4  # of a plan's size; the last digit would take most of the passes
 
 
 class Bidding(Model):
@@ -65,7 +67,18 @@ class Portfolio:
         """Split the dispatch over all classes at once, and their full sets: one may make up for another."""
         if not self._offers:
             return Allocation([], dispatch_mw)
-        fleet = Aggregation([offer.loads for offer in self._offers])
-        responder = fleet.responder([offer.sharing for offer in self._offers])
-        split = split_rolling(responder, fleet.support, dispatch_mw, deliverable)
+        responder, support = self._joined()
+        split = split_rolling(responder, support, dispatch_mw, deliverable)
         return Allocation([part.profiles(split.signal, 1)[:, 0] for part in responder.parts], split.shortfall)
+
+    def split_whole(self, dispatch_mw: FloatArray) -> list[FloatArray]:
+        """Return, for each offer, its loads' profiles over the whole horizon, all of them physical."""
+        if not self._offers:
+            return []
+        responder, support = self._joined()
+        split = split_target(responder, support, dispatch_mw, np.zeros(len(dispatch_mw)), _WHOLE_TOLERANCE)
+        return [part.profiles(split.signal, len(dispatch_mw)) for part in responder.parts]
+
+    def _joined(self) -> tuple[JointResponder, Support]:
+        fleet = Aggregation([offer.loads for offer in self._offers])
+        return fleet.responder([offer.sharing for offer in self._offers]), fleet.support

@@ -14,9 +14,15 @@ class Negotiated(Mode):
     description = "The operator negotiated dispatches that the loads, as modelled, can deliver."
     deliverable = True
 
+    def __init__(self, tolerance: float | None = None, rounds_allowed: int = 1) -> None:
+        """Both arguments can only make it stricter than the run's own settings."""
+        self._options = {} if tolerance is None else {"tolerance": tolerance}
+        self._rounds_allowed = rounds_allowed
+
     def clear(self, auction: Auction) -> Clearing:
+        most = max(auction.max_rounds, self._rounds_allowed)
         talks = auction.market.negotiate(
-            auction.forecast, auction.polytopes(), auction.fixed_mw, max_rounds=auction.max_rounds
+            auction.forecast, auction.polytopes(), auction.fixed_mw, max_rounds=most, **self._options
         )
         while talks.queries:
             answers = yield {name: Query.send(prices=query.prices) for name, query in talks.queries.items()}
