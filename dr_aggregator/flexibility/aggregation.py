@@ -25,6 +25,7 @@ from dr_aggregator.flexibility.sets.interface import (
 )
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import Split, split_target
+from dr_aggregator.flexibility.splitting.first_period import JointLeeway
 
 
 class Aggregation:
@@ -114,10 +115,16 @@ class Aggregation:
         return np.sum([part.row_support(rows) for part in self.parts], axis=0)
 
     def responder(self, sharing: Sharing | Sequence[Sharing]) -> "JointResponder":
+        return JointResponder([part.responder(own) for part, own in self._with_sharings(sharing)])
+
+    def leeway(self, sharing: Sharing | Sequence[Sharing]) -> JointLeeway:
+        return JointLeeway([part.leeway(own) for part, own in self._with_sharings(sharing)])
+
+    def _with_sharings(self, sharing: Sharing | Sequence[Sharing]) -> Iterable[tuple[LoadSet, Sharing]]:
         sharings = self._for_each_part(sharing) if isinstance(sharing, Sharing) else sharing
         if len(sharings) != len(self.parts):
             raise InputError(f"there are {len(sharings)} sharings for {len(self.parts)} parts; give one each")
-        return JointResponder([part.responder(s) for part, s in zip(self.parts, sharings, strict=True)])
+        return zip(self.parts, sharings, strict=True)
 
     def _for_each_part(self, sharing: Sharing) -> list[Sharing]:
         edges = np.cumsum([part.count for part in self.parts])[:-1]

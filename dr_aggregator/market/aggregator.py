@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from dr_aggregator.flexibility.bids.margin import WithMargin
 from dr_aggregator.flexibility.bids.tangent import tangent_bid
 from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.flexibility.splitting.disaggregation import Support, split_rolling, split_target
+from dr_aggregator.flexibility.splitting.disaggregation import Split, Support, split_rolling, split_target
+from dr_aggregator.flexibility.splitting.first_period import JointLeeway, Reach, signal_for
 from dr_aggregator.schema import Model
 
 _WHOLE_TOLERANCE = 1e-4  # of a plan's size; the last digit would take most of the passes
@@ -35,7 +37,8 @@ class Offered(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Allocation:
     setpoints_mw: list[FloatArray]  # for each offer: the first period of each of its loads
-    shortfall_mw: FloatArray  # (D,): the dispatch less the total of the split
+    total_mw: FloatArray  # of the split, for each period of the dispatch
+    shortfall_mw: FloatArray  # the dispatch less that total
 
 
 class Portfolio:
@@ -43,10 +46,13 @@ class Portfolio:
 
     def __init__(self, offers: Sequence[Offered], bidding: Bidding) -> None:
         self._offers, self._bidding = offers, bidding
+
+    @cached_property
+    def classes(self) -> dict[str, Biddable]:
         members: dict[str, list[Offered]] = {}
-        for offer in offers:
-            members.setdefault("pooled" if bidding.bid == "pooled" else offer.kind, []).append(offer)
-        self.classes = {kind: self._held_back(members[kind]) for kind in sorted(members)}
+        for offer in self._offers:
+            members.setdefault("pooled" if self._bidding.bid == "pooled" else offer.kind, []).append(offer)
+        return {kind: self._held_back(members[kind]) for kind in sorted(members)}
 
     def _held_back(self, offers: Sequence[Offered]) -> Biddable:
         loads = Aggregation([offer.loads for offer in offers])
@@ -66,19 +72,56 @@ class Portfolio:
     def allocate(self, dispatch_mw: FloatArray, deliverable: bool = False) -> Allocation:
         """Split the dispatch over all classes at once, and their full sets: one may make up for another."""
         if not self._offers:
-            return Allocation([], dispatch_mw)
+            return Allocation([], np.zeros(len(dispatch_mw)), dispatch_mw)
         responder, support = self._joined()
         split = split_rolling(responder, support, dispatch_mw, deliverable)
-        return Allocation([part.profiles(split.signal, 1)[:, 0] for part in responder.parts], split.shortfall)
+        return _allocation(responder, split, dispatch_mw)
 
-    def split_whole(self, dispatch_mw: FloatArray) -> list[FloatArray]:
-        """Return, for each offer, its loads' profiles over the whole horizon, all of them physical."""
+    def reach(self) -> Reach:
+        """Return what the loads can draw in the first period, whatever the margin."""
+        return self._leeway[1]
+
+    def obey(self, dispatch_mw: FloatArray) -> Allocation:
+        """Meet a dispatch's first period as nearly as can be. Later ones, if given, only steer who moves."""
+        leeway, reach = self._leeway
+        if len(dispatch_mw) == 1 or not self._offers:
+            signal = signal_for(leeway, reach, dispatch_mw[0])
+            total_mw = np.clip(dispatch_mw, reach.least, reach.most)
+            return Allocation(
+                [part.powers(signal) for part in leeway.parts], total_mw, dispatch_mw - total_mw
+            )
+        # A period far out of range would drown the others in the search's relative precision.
+        box = sum(offer.loads.row_support(BidRows(len(dispatch_mw), ())) for offer in self._offers)
+        most, negated_least = np.reshape(box, (2, -1))
+        target = np.clip(dispatch_mw, -negated_least, most)
+        target[0] = min(max(dispatch_mw[0], reach.least), reach.most)
+        responder, support = self._joined()
+        split = split_rolling(responder, support, target, deliverable=False, insist=True)
+        return _allocation(responder, split, dispatch_mw)
+
+    @cached_property
+    def _leeway(self) -> tuple[JointLeeway, Reach]:
+        leeway = JointLeeway([offer.loads.leeway(offer.sharing) for offer in self._offers])
+        return leeway, leeway.reach()
+
+    def split_whole(self, dispatch_mw: FloatArray | None) -> list[FloatArray]:
+        """Return, for each offer, its loads' profiles over the whole horizon, all of them physical.
+
+        Without a dispatch they are those nearest to the sharing's reference.
+        """
         if not self._offers:
             return []
         responder, support = self._joined()
-        split = split_target(responder, support, dispatch_mw, np.zeros(len(dispatch_mw)), _WHOLE_TOLERANCE)
-        return [part.profiles(split.signal, len(dispatch_mw)) for part in responder.parts]
+        signal = np.zeros(self._offers[0].loads.periods)
+        if dispatch_mw is not None:
+            signal = split_target(responder, support, dispatch_mw, signal, _WHOLE_TOLERANCE).signal
+        return [part.profiles(signal, len(signal)) for part in responder.parts]
 
     def _joined(self) -> tuple[JointResponder, Support]:
         fleet = Aggregation([offer.loads for offer in self._offers])
         return fleet.responder([offer.sharing for offer in self._offers]), fleet.support
+
+
+def _allocation(responder: JointResponder, split: Split, dispatch_mw: FloatArray) -> Allocation:
+    setpoints_mw = [part.profiles(split.signal, 1)[:, 0] for part in responder.parts]
+    return Allocation(setpoints_mw, split.total, dispatch_mw - split.total)

@@ -120,9 +120,15 @@ def reach(box: FloatArray, link: Link) -> tuple[int, float]:
 @kernel
 def tighten(box: FloatArray, link: Link) -> None:
     """Make the state bounds exact: each state within them lies on a feasible path."""
+    _keep_viable(box, link, reach(box, link)[1])
+
+
+@inlined
+def _keep_viable(box: FloatArray, link: Link, size: float) -> None:
+    """Narrow the reachable states to those from which the later bounds can be kept."""
     # Dividing by alpha magnifies rounding from period to period, so it must err on the loose side, and by
     # more than the sweeps overlook.
-    slack = 4 * ROUNDING * reach(box, link)[1]
+    slack = 4 * ROUNDING * size
     alpha, _, a, b = link
     if alpha < 1e-300:
         return
@@ -153,14 +159,22 @@ def follow(box: FloatArray, link: Link, p: FloatArray) -> float:
 
 @kernel
 def survey(
-    jobs: Jobs, chains: Chains, empty_at: NDArray[np.int64], widest: FloatArray, largest: FloatArray
+    jobs: Jobs,
+    chains: Chains,
+    empty_at: NDArray[np.int64],
+    widest: FloatArray,
+    largest: FloatArray,
+    ranges: FloatArray,
 ) -> None:
-    """Find each load's first impossible period (or -1), its widest range of power, and a bound on |power|."""
+    """Find each load's first impossible period (or -1), its widest range of power, and a bound on |power|.
+
+    `ranges` gets its least and its most power in the first period from which it can keep its later limits.
+    """
     box = np.empty((4, chains.periods))
     for _, first, end in jobs:
         for i in range(first, end):
             link = unpack(chains, i, box)
-            empty_at[i] = reach(box, link)[0]
+            empty_at[i], size = reach(box, link)
             width = power = 0.0
             state = abs(link[1])
             for t in range(chains.periods):
@@ -168,6 +182,10 @@ def survey(
                 power = max(power, -box[LO, t], box[HI, t])
                 state = max(state, -box[S_MIN, t], box[S_MAX, t])
             widest[i], largest[i] = width, min(power, 2 * state / link[2])
+            _keep_viable(box, link, size)
+            alpha, start, a, b = link
+            ranges[0, i] = clip(drawn(box[S_MIN, 0] - alpha * start, a, b), box[LO, 0], box[HI, 0])
+            ranges[1, i] = clip(drawn(box[S_MAX, 0] - alpha * start, a, b), ranges[0, i], box[HI, 0])
 
 
 @kernel

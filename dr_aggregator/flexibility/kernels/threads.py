@@ -9,7 +9,7 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import numba
@@ -21,6 +21,7 @@ Jobs = NDArray[np.int64]  # a row for each chunk: its slot, first load, and end
 
 _CHUNK_LOADS = 128
 _MOST_CHUNKS = 32
+_LIGHT_LOADS = 2000  # for fewer, waking a thread takes longer than half of a light kernel's work
 _NO_CACHE = "kernels are compiled anew in each run; to keep them, set NUMBA_CACHE_DIR to a writable folder"
 
 
@@ -62,14 +63,21 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
-def over_loads(function: Callable[..., None], loads: int, *arguments: Any) -> None:
-    """Call `function(jobs, *arguments)` on each thread, with its share of the chunks."""
-    chunks = chunk_count(loads)
-    edges = np.arange(chunks + 1) * loads // chunks
-    jobs = np.column_stack([np.arange(chunks), edges[:-1], edges[1:]])
-    threads = min(numba.get_num_threads(), chunks)
-    shares = np.array_split(jobs, threads)  # not in turns: neighbouring slots share a cache line
+def over_loads(function: Callable[..., None], loads: int, *arguments: Any, light: bool = False) -> None:
+    """Call `function(jobs, *arguments)` on each thread, with its share of the chunks.
+
+    A `light` kernel makes one simple pass over each load's periods.
+    """
+    shares = _shares(loads, 1 if light and loads < _LIGHT_LOADS else numba.get_num_threads())
     others = [_pool().submit(function, share, *arguments) for share in shares[1:]]
     function(shares[0], *arguments)
     for other in others:
         other.result()
+
+
+@lru_cache(256)
+def _shares(loads: int, threads: int) -> list[Jobs]:
+    chunks = chunk_count(loads)
+    edges = np.arange(chunks + 1) * loads // chunks
+    jobs = np.column_stack([np.arange(chunks), edges[:-1], edges[1:]])
+    return np.array_split(jobs, min(threads, chunks))  # not in turns: neighbouring slots share a cache line

@@ -16,6 +16,7 @@ from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, Respon
 from dr_aggregator.flexibility.sets.lp import EMPTY, WarmLP, distances
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.sets.rows import common_rows, unique_rows
+from dr_aggregator.flexibility.splitting.first_period import Intervals
 
 
 class PolytopeLoads:
@@ -110,9 +111,22 @@ class PolytopeLoads:
         return np.maximum((self._box[:, : self.periods] + self._box[:, self.periods :]).max(axis=1), 0.0)
 
     def responder(self, sharing: Sharing) -> "_PolytopeResponder":
+        return _PolytopeResponder(self._projector(), *self._resolved(sharing))
+
+    @cached_property
+    def first_ranges(self) -> FloatArray:
+        """Each load's least and most power in the first period, (2, N)."""
+        first = np.eye(1, self.periods)
+        below, above = self.each_support(np.vstack([-first, first])).T
+        return np.array([-below, np.maximum(above, -below)])
+
+    def leeway(self, sharing: Sharing) -> Intervals:
+        reference, weight = self._resolved(sharing)
+        return Intervals(self.first_ranges, reference[:, 0], weight)
+
+    def _resolved(self, sharing: Sharing) -> tuple[FloatArray, FloatArray]:
         widths = self.widths() if sharing.weight is None else np.ones(self.count)
-        reference, weight = sharing.resolved(self.count, self.periods, self.middles, widths)
-        return _PolytopeResponder(self._projector(), reference, weight)
+        return sharing.resolved(self.count, self.periods, self.middles, widths)
 
     def _projector(self) -> "_Projector":
         return _Projector(self._stack, self.periods, self._first_index)

@@ -12,6 +12,7 @@ from scipy import sparse
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats
 from dr_aggregator.flexibility.sets.rows import common_rows
+from dr_aggregator.flexibility.splitting.first_period import Leeway
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,5 +163,7 @@ class LoadSet(Biddable, Protocol):
         """Return the greatest direction @ total for each direction: (K, D) -> (K,)."""
 
     def responder(self, sharing: Sharing) -> Responder: ...
+
+    def leeway(self, sharing: Sharing) -> Leeway: ...
 
     def linear_form(self) -> LinearForm: ...

@@ -9,6 +9,7 @@ from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, 
 from dr_aggregator.flexibility.kernels import chain, linear
 from dr_aggregator.flexibility.kernels.threads import chunk_count, over_loads
 from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, RowHints, Sharing
+from dr_aggregator.flexibility.splitting.first_period import Intervals
 from dr_aggregator.flexibility.splitting.storage_responder import StorageResponder
 
 _DIRECTIONS_AT_ONCE = 256
@@ -48,7 +49,9 @@ class StorageLoads:
         arrays = {name: as_floats(name, v) for name, v in zip(chain.Chains._fields, given, strict=False)}
         self._chains = _checked_chains(arrays, step_hours, copy)
         empty_at, (self._widest, largest) = np.empty(self.count, np.int64), np.empty((2, self.count))
-        over_loads(chain.survey, self.count, self._chains, empty_at, self._widest, largest)
+        self.first_ranges = np.empty((2, self.count))  # the least and the most power in the first period
+        found = empty_at, self._widest, largest, self.first_ranges
+        over_loads(chain.survey, self.count, self._chains, *found, light=True)
         self.join(float(largest.sum()))
         if len(empty := np.flatnonzero(empty_at >= 0)):
             raise InputError(
@@ -115,6 +118,10 @@ class StorageLoads:
     def responder(self, sharing: Sharing) -> StorageResponder:
         reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
         return StorageResponder(self._chains, reference, weight, self._widest, self.relaxed)
+
+    def leeway(self, sharing: Sharing) -> Intervals:
+        reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
+        return Intervals(self.first_ranges, reference[:, 0], weight, self._chains.anchor)
 
     def linear_form(self) -> LinearForm:
         return _linear_form(self._chains, self.relaxed)

@@ -49,16 +49,19 @@ def split_target(
     return search.split()
 
 
-def split_rolling(responder: Responder, support: Support, target: FloatArray, deliverable: bool) -> Split:
+def split_rolling(
+    responder: Responder, support: Support, target: FloatArray, deliverable: bool, insist: bool = False
+) -> Split:
     """Split a plan of which only the first period will be applied. Later ones may keep to a relaxation.
 
     If the plan is known to be deliverable, its later periods only steer the first and need less precision.
     The shortfall is what the split really misses. For a plan out of reach it is within 2% of the least.
+    With `insist`, the first period of such a plan is still met, at the expense of the later ones.
     """
     search = _Search(responder, target, np.zeros(len(target)), 1e-3 if deliverable else 1e-4)
     search.patience = 30 if deliverable else np.inf
     search.run(support, blur=0.005)
-    if norm(search.shortfall) <= search.allowed():
+    if insist or norm(search.shortfall) <= search.allowed():
         search.meet_first_period()  # even a small miss is dear where it overloads a line that is full
     return search.split()
 
