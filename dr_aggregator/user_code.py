@@ -1,5 +1,6 @@
 """Users' own functions: finding one by its name, and saying in one line why it failed."""
 
+import importlib
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ from typing import Any
 
 from dr_aggregator.errors import InputError
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE, _IMPORTLIB = Path(__file__).parent, Path(importlib.__file__).parent
 
 
 def find_function(name: str, folder: Path | None = None) -> Callable[..., Any]:
@@ -34,7 +35,7 @@ def find_function(name: str, folder: Path | None = None) -> Callable[..., Any]:
 @contextmanager
 def _looking_in(folder: Path | None, top: str) -> Iterator[None]:
     """Import afresh from the folder, and then forget it: another scenario may have a module of that name."""
-    if folder is None or not _holds(folder, top):
+    if folder is None or not holds_module(folder, top):
         yield
         return
     hidden = {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] == top}
@@ -48,21 +49,24 @@ def _looking_in(folder: Path | None, top: str) -> Iterator[None]:
         sys.dont_write_bytecode = cached
         sys.path.remove(path)
         for name in set(sys.modules) - known:
-            if _holds(folder, name.partition(".")[0]):
+            if holds_module(folder, name):
                 del sys.modules[name]
         sys.modules.update(hidden)
 
 
-def _holds(folder: Path, module: str) -> bool:
+def holds_module(folder: Path, module: str) -> bool:
+    module = module.partition(":")[0].partition(".")[0]
     return (folder / f"{module}.py").is_file() or (folder / module / "__init__.py").is_file()
 
 
 def describe_failure(error: BaseException) -> str:
     """Return the error's type and text, and the innermost line of the user's own file that it passed."""
-    frames = traceback.extract_tb(error.__traceback__)
-    outside = [
-        f for f in frames if _PACKAGE not in Path(f.filename).parents and "importlib" not in f.filename
+    # The code of a function that was sent to a Dask worker has no file's name, but its globals have.
+    walk = traceback.walk_tb(error.__traceback__)
+    lines = [
+        (Path(frame.f_globals.get("__file__") or frame.f_code.co_filename), line) for frame, line in walk
     ]
-    own = [frame for frame in outside if Path(frame.filename).parent == Path(outside[0].filename).parent]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    outside = [(path, line) for path, line in lines if not {_PACKAGE, _IMPORTLIB} & set(path.parents)]
+    own = [(path, line) for path, line in outside if path.parent == outside[0][0].parent]
+    place = f" ({own[-1][0].name}, line {own[-1][1]})" if own else ""
     return " ".join(f"{type(error).__name__}: {error}{place}".split())

@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dr_aggregator.devices.fleet import MW, Fleet, levels
+from dr_aggregator.devices.fleet import MW, Fleet
+from dr_aggregator.devices.reading import levels
 from dr_aggregator.devices.settings import Efficiency, FleetSettings, Fraction, Positive
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.storage import StorageLoads
@@ -31,6 +32,8 @@ def stored_by(power_kw: FloatArray, charge: FloatArray, discharge: FloatArray) -
 
 
 class BatteryFleet(Fleet[BatterySettings]):
+    evolving = ("soc",)
+
     def _create(self) -> None:
         self.capacity_kwh, self.max_power_kw = self.parameter("capacity_kwh"), self.parameter("max_power_kw")
         self.range_kw = 2 * self.max_power_kw
@@ -45,6 +48,9 @@ class BatteryFleet(Fleet[BatterySettings]):
             self.parameter("min_soc", spread=False),
         )
         self._end_soc = np.maximum(self.soc, self._min_soc)
+
+    def meters(self) -> dict[str, FloatArray]:
+        return super().meters() | {"soc": self.soc.copy()}
 
     def _allowed_kw(self, wish_kw: FloatArray, capacity_kwh: FloatArray, most_kw: FloatArray) -> FloatArray:
         """Return the power nearest to the wish that keeps the state of charge within its limits."""

@@ -5,6 +5,7 @@ current cycle is fixed, and later cycles are planned at the load's own profile u
 load draws the profile that is nearest to zero.
 """
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -40,6 +41,8 @@ def _nearest_to_zero(loads: PolytopeLoads) -> FloatArray:
 
 
 class PolytopeFleet(Fleet[PolytopeSettings]):
+    evolving = ("_drawn_kw",)
+
     def _create(self) -> None:
         given = [self.settings.polytopes[number % len(self.settings.polytopes)] for number in self.numbers]
         self._cycle = PolytopeLoads([Polytope(rows.A, rows.b) for rows in given], int(self.numbers[0]))
@@ -72,10 +75,18 @@ class PolytopeFleet(Fleet[PolytopeSettings]):
     def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
         power_kw = np.where(np.isnan(setpoints_kw), _nearest_to_zero(self._rest)[:, 0], setpoints_kw)
         self._drawn_kw = np.column_stack([self._drawn_kw, power_kw])
+        self._plan_the_rest()
+        return power_kw, {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore(state)
+        self._plan_the_rest()
+
+    def _plan_the_rest(self) -> None:
         done = self._drawn_kw.shape[1]
-        if done == self._cycle.periods:
+        if done in (0, self._cycle.periods):
             self._drawn_kw, self._rest, self._widened = self._drawn_kw[:, :0], self._cycle, 0
-            return power_kw, {}
+            return
         rests = []
         for whole, drawn, size in zip(self._cycle.polytopes, self._drawn_kw, self.range_kw, strict=True):
             ahead = whole.A[:, done:].any(axis=1)
@@ -86,4 +97,3 @@ class PolytopeFleet(Fleet[PolytopeSettings]):
             )
         self._rest = PolytopeLoads([rest for rest, _ in rests], int(self.numbers[0]))
         self._widened = sum(widened for _, widened in rests)
-        return power_kw, {}

@@ -1,7 +1,7 @@
 """What all fleets do alike: offer a set, follow setpoints or their own control, and report."""
 
-import operator
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.policies import Policy, PolicyInput, apply_policy, equitable
 from dr_aggregator.devices.ramps import ramp_limited
+from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import Disturbances, FleetSettings
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError
@@ -18,7 +19,6 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.storage import StorageLoads
-from dr_aggregator.schema import Model
 
 MW = 1e-3  # in a kW
 NOISE = 1e-9  # K or kWh: a miss smaller than this is rounding
@@ -36,36 +36,6 @@ class Surroundings:
     disturbances: Disturbances = field(default_factory=Disturbances)
 
 
-class Reading(Model):
-    """A fleet in one period: sums over its devices, with states taken at the period's end."""
-
-    loads: int = 0
-    power_mw: float = 0.0
-    stored_kwh: float = 0.0  # electricity that the state is worth; negative for energy still owed
-    comfort_violation_kh: float = 0.0
-    unserved_kwh: float = 0.0
-    relaxed: int = 0  # loads whose set was empty and had to be widened
-    on_their_own: int = 0  # loads that missed or ignored their setpoint
-    plugged_in: int = 0
-    temperature_sum_c: float = 0.0
-    level_sum: float = 0.0  # the level is a TCL's place in its band, -1 to 1, or a battery's state of charge
-    level_min: float = 0.0
-    level_max: float = 0.0
-    burden_sum_h: float = 0.0
-    burden_squares: float = 0.0
-    burden_max_h: float = 0.0
-
-    def __add__(self, other: "Reading") -> "Reading":
-        extremes: dict[str, Any] = {"level_min": min, "level_max": max, "burden_max_h": max}
-        return Reading(
-            **{name: extremes.get(name, operator.add)(v, getattr(other, name)) for name, v in self}
-        )
-
-
-def levels(level: FloatArray) -> dict[str, float]:
-    return {"level_sum": float(level.sum()), "level_min": float(level.min()), "level_max": float(level.max())}
-
-
 class Fleet(ABC, Generic[Settings]):
     """Devices of one kind, as arrays. `numbers` picks a shard of the `settings.count` devices.
 
@@ -74,6 +44,7 @@ class Fleet(ABC, Generic[Settings]):
     """
 
     range_kw: FloatArray  # for each device, from its least power to its most
+    evolving: tuple[str, ...] = ()  # the kind's own arrays that change from period to period
 
     def __init__(self, settings: Settings, surroundings: Surroundings, numbers: range | None = None) -> None:
         numbers = range(settings.count) if numbers is None else numbers
@@ -85,7 +56,13 @@ class Fleet(ABC, Generic[Settings]):
         self.power_kw = np.zeros(len(numbers))  # of each device, in the last period
         self.burden_h = np.zeros(len(numbers))
         self._relaxed = 0
+        self._loads: StorageLoads | PolytopeLoads | None = None  # as offered for the coming period
+        self._held_mw: FloatArray | None = None
+        self._spread: dict[str, bool] = {}  # of each parameter that the kind uses
+        self._uncertain: list[str] = []  # the parameters whose true values differ from the model's
         self._discomfort = self.parameter("discomfort", spread=False)
+        if settings.ramp_limit_kw is not None:
+            self._ramp_limit_kw = self.parameter("ramp_limit_kw", spread=False)
         self._create()
 
     @abstractmethod
@@ -122,6 +99,10 @@ class Fleet(ABC, Generic[Settings]):
         """Return the periods until the last of the devices that are now plugged in is due to leave."""
         return 0
 
+    def needs_fixed_energy(self) -> bool:
+        """Return whether `energy_needed_mwh` is the same for all profiles in the set."""
+        return False
+
     def energy_needed_mwh(self, profiles_mw: FloatArray) -> float:
         """Return what the members draw on these profiles, less what their state is worth afterwards."""
         drawn_mwh = float(profiles_mw.sum()) * self.timeline.step_hours
@@ -132,7 +113,7 @@ class Fleet(ABC, Generic[Settings]):
 
     def parameter(self, name: str, spread: bool = True) -> FloatArray:
         """Return a setting's value for each device."""
-        value = getattr(self.settings, name)
+        value, self._spread[name] = getattr(self.settings, name), spread
         if isinstance(value, np.ndarray):
             return value[self.numbers]
         if isinstance(value, dict):
@@ -143,8 +124,31 @@ class Fleet(ABC, Generic[Settings]):
 
     def true_value(self, name: str, model: FloatArray) -> FloatArray:
         """Return what a parameter really is, where the plan assumes `model`."""
-        error = self.disturbances.parameter_error
-        return model * np.exp(error * self.draws.normal(f"true {name}", self.numbers)) if error else model
+        if not (error := self.disturbances.parameter_error):
+            return model
+        self._uncertain += [name] * (name not in self._uncertain)
+        return model * np.exp(error * self.draws.normal(f"true {name}", self.numbers))
+
+    def parameters(self, true: bool = False) -> dict[str, FloatArray]:
+        """Return each device's parameters as the plan knows them and, if asked, the `true_` ones beside."""
+        names = [name for name in self.settings.per_device() if getattr(self.settings, name) is not None]
+        used = {name: self.parameter(name, self._spread[name]) for name in names if name in self._spread}
+        uncertain = [name for name in self._uncertain if true and name in used]
+        return used | {f"true_{name}": self.true_value(name, used[name]) for name in uncertain}
+
+    def meters(self) -> dict[str, FloatArray]:
+        """Return what can be measured of each device between two periods."""
+        return {"power_kw": self.power_kw.copy(), "burden_h": self.burden_h.copy()}
+
+    def state(self) -> dict[str, Any]:
+        """Return all that has changed since the start. Arrays have a row for each device, or each stay."""
+        names = ("power_kw", "burden_h", *self.evolving)
+        return {"step": self.step, "arrays": {name: getattr(self, name).copy() for name in names}}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.step, self._loads, self._held_mw, self._relaxed = state["step"], None, None, 0
+        for name in ("power_kw", "burden_h", *self.evolving):
+            setattr(self, name, state["arrays"][name].copy())
 
     def offer(self, policy: Policy = equitable) -> tuple[LoadSet, Sharing] | None:
         """Return the set for the coming horizon and how to share within it; None if no device takes part."""
@@ -153,7 +157,7 @@ class Fleet(ABC, Generic[Settings]):
             return None
         loads, self._relaxed = self._flexibility()
         if self.settings.ramp_limit_kw is not None:
-            limit_mw = self.parameter("ramp_limit_kw", spread=False)[members] * MW
+            limit_mw = self._ramp_limit_kw[members] * MW
             loads, widened = ramp_limited(loads, limit_mw, self.power_kw[members] * MW if self.step else None)
             self._relaxed = min(self._relaxed + widened, len(members))
         discomfort = self._discomfort * np.square(self._strain_per_kw() / MW)
@@ -166,11 +170,29 @@ class Fleet(ABC, Generic[Settings]):
                 discomfort[members],
             ),
         )
+        self._loads = loads
         return loads, sharing
 
+    def ranges_mw(self) -> FloatArray:
+        """After `offer`, return each device's least and most power in the coming period: (2, devices)."""
+        members, rows = self.members(), self._row_ranges_mw()
+        return np.array([np.bincount(members, end, len(self.numbers)) for end in rows], dtype=np.float64)
+
+    def hold(self, wishes_mw: FloatArray) -> FloatArray:
+        """After `offer`, fix each device's setpoint as near to its wish as its limits allow; return those."""
+        members, (low, high), (least, most) = self.members(), self._row_ranges_mw(), self.ranges_mw()
+        allowed_mw = np.clip(wishes_mw, least, most)
+        share = np.divide(allowed_mw - least, most - least, out=np.zeros(len(least)), where=most > least)
+        self._held_mw = low + share[members] * (high - low)  # two stays of a device may share a period
+        return allowed_mw
+
+    def _row_ranges_mw(self) -> FloatArray:
+        return np.empty((2, 0)) if self._loads is None else self._loads.first_ranges
+
     def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
-        """Run one period. Without setpoints, the devices follow their own control."""
-        members = self.members()
+        """Run one period. Without setpoints, given or held, the devices follow their own control."""
+        setpoints_mw = setpoints_mw if self._held_mw is None else self._held_mw
+        members, self._loads, self._held_mw = self.members(), None, None
         alone = np.ones(len(members), np.bool_) if setpoints_mw is None else self._unreached()[members]
         if setpoints_mw is not None and np.shape(setpoints_mw) != members.shape:
             raise InputError(f"there are {np.size(setpoints_mw)} setpoints for {len(members)} loads")

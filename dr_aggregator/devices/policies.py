@@ -67,7 +67,7 @@ def apply_policy(policy: Policy, loads: PolicyInput) -> Sharing:
         raise
     except Exception as error:
         name = getattr(policy, "__name__", "")
-        raise RunError(f"the policy {name} raised {describe_failure(error)}") from error
+        raise RunError(f"the policy {name}() raised {describe_failure(error)}") from error
     if not isinstance(sharing, Sharing):
         raise InputError(f"the policy returned {type(sharing).__name__}; return a dr_aggregator.Sharing")
     return sharing

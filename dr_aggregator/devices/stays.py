@@ -40,6 +40,8 @@ def _presence(
 class SessionFleet(Fleet[Settings]):
     """Each stay that touches the horizon is one row of the offer."""
 
+    evolving = ("charged_kwh",)
+
     # For each device; a subclass may replace them in `_stays`.
     charge_efficiency: FloatArray
     discharge_efficiency: FloatArray
@@ -65,6 +67,7 @@ class SessionFleet(Fleet[Settings]):
             cut = 0.5 * early * self.draws.uniform("how early", stays.number)
             self._leaves_h = stays.departure_h - cut * (stays.departure_h - np.maximum(stays.arrival_h, 0))
         self.charged_kwh = np.zeros(len(stays.device))
+        self._found: dict[float, tuple[int, Indices]] = {}  # what `_present` last found, and in which step
 
     def _daily(
         self, arrival_h: FloatArray, departure_h: FloatArray, need_kwh: FloatArray, power_kw: FloatArray
@@ -79,10 +82,12 @@ class SessionFleet(Fleet[Settings]):
 
     def _present(self, periods: float) -> Indices:
         """Return the stays that have not ended, and begin within so many periods."""
-        hours = self.timeline.step_hours
-        return np.flatnonzero(
-            (self._leaves_h > self.step * hours) & (self.stays.arrival_h < (self.step + periods) * hours)
-        )
+        step, rows = self._found.get(periods, (-1, np.empty(0, np.int64)))
+        if step != self.step:
+            now_h, until_h = (at * self.timeline.step_hours for at in (self.step, self.step + periods))
+            rows = np.flatnonzero((self._leaves_h > now_h) & (self.stays.arrival_h < until_h))
+            self._found[periods] = self.step, rows
+        return rows
 
     def _offered(self) -> Indices:
         return self._present(1e-9 if self.disturbances.unknown_arrivals else self.timeline.horizon)
@@ -93,9 +98,9 @@ class SessionFleet(Fleet[Settings]):
     def _limits(self, rows: Indices, departure_h: FloatArray, limit: FloatArray, periods: int) -> FloatArray:
         out = np.empty((len(rows), periods))
         arrival, departure = (
-            h[rows] / self.timeline.step_hours - self.step for h in (self.stays.arrival_h, departure_h)
+            h / self.timeline.step_hours - self.step for h in (self.stays.arrival_h[rows], departure_h)
         )
-        over_loads(_presence, len(rows), arrival, departure, limit, out)
+        over_loads(_presence, len(rows), arrival, departure, limit, out, light=True)
         return out
 
     def _flexibility(self) -> tuple[StorageLoads, int]:
@@ -107,11 +112,11 @@ class SessionFleet(Fleet[Settings]):
         )
         device, power = stays.device[rows], stays.max_power_kw[rows] * MW
         charge, discharge = self.charge_efficiency[device], self.discharge_efficiency[device]
-        p_max = self._limits(rows, stays.departure_h, power, horizon)
+        p_max = self._limits(rows, stays.departure_h[rows], power, horizon)
         start, need = self.charged_kwh[rows] * MW, stays.need_kwh[rows] * MW
         p_min: FloatArray | float = 0.0
         if self.discharge_kw.any():
-            p_min = self._limits(rows, stays.departure_h, -self.discharge_kw[device] * MW, horizon)
+            p_min = self._limits(rows, stays.departure_h[rows], -self.discharge_kw[device] * MW, horizon)
             # The first period is applied, so it gets the true limit and not the hull's.
             p_max[:, 0] = np.clip((need - start) / (charge * hours), 0, p_max[:, 0])
         # A stay that outlasts the horizon must end it able to finish at full power.
@@ -128,13 +133,42 @@ class SessionFleet(Fleet[Settings]):
     def preferred_mw(self, periods: int) -> FloatArray:
         rows, stays = self._offered(), self.stays
         power_kw = stays.max_power_kw[rows]
-        left_h = (stays.need_kwh - self.charged_kwh)[rows] / (
+        left_h = (stays.need_kwh[rows] - self.charged_kwh[rows]) / (
             power_kw * self.charge_efficiency[stays.device[rows]]
         )
-        full_h = stays.departure_h.copy()
         starts_h = np.maximum(stays.arrival_h[rows], self.step * self.timeline.step_hours)
-        full_h[rows] = np.minimum(full_h[rows], starts_h + left_h)
+        full_h = np.minimum(stays.departure_h[rows], starts_h + left_h)
         return self._limits(rows, full_h, power_kw * MW, periods)
+
+    def meters(self) -> dict[str, FloatArray]:
+        """The departure is the announced one. A device with two stays at once shows the earlier."""
+        rows, count, stays = self._present(1e-9), len(self.numbers), self.stays
+        device, left_h = stays.device[rows], np.full(count, np.inf)
+        np.minimum.at(left_h, device, stays.departure_h[rows] - self.step * self.timeline.step_hours)
+        needed_kwh = np.maximum(stays.need_kwh[rows] - self.charged_kwh[rows], 0.0)
+        return super().meters() | {
+            "plugged_in": np.isfinite(left_h).astype(float),
+            "needed_kwh": np.bincount(device, needed_kwh, count).astype(float),
+            "hours_left": np.where(np.isfinite(left_h), left_h, 0.0),
+        }
+
+    def true_stays(self) -> dict[str, np.ndarray]:
+        """Return the stays that the run and its last horizon touch, as announced and as they happen."""
+        stays = self.stays
+        columns = {
+            "device": self.numbers[stays.device],
+            **{
+                name: getattr(stays, name)
+                for name in ("arrival_h", "departure_h", "need_kwh", "max_power_kw")
+            },
+            "true_departure_h": self._leaves_h,
+            "true_max_power_kw": self._true_power_kw,
+        }
+        rows = stays.arrival_h < self.timeline.periods * self.timeline.step_hours
+        return {name: column[rows] for name, column in columns.items()}
+
+    def needs_fixed_energy(self) -> bool:
+        return not self.discharge_kw.any()
 
     def periods_to_leave(self) -> int:
         last_h = self.stays.departure_h[self._present(0)].max(initial=0.0)
@@ -154,7 +188,7 @@ class SessionFleet(Fleet[Settings]):
         rows = self._present(1)
         device, charged_kwh, need_kwh = stays.device[rows], self.charged_kwh[rows], stays.need_kwh[rows]
         efficiency = self.charge_efficiency[device], self.discharge_efficiency[device]
-        share = self._limits(rows, self._leaves_h, np.ones(len(rows)), 1)[:, 0]
+        share = self._limits(rows, self._leaves_h[rows], np.ones(len(rows)), 1)[:, 0]
         least, most = (
             power_to_store((e - charged_kwh) / hours, *efficiency)
             for e in (-self.depth_kwh[device], need_kwh)

@@ -8,9 +8,9 @@ lowers x.
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dr_aggregator.devices.fleet import MW, NOISE, Fleet, levels
+from dr_aggregator.devices.fleet import MW, NOISE, Fleet
+from dr_aggregator.devices.reading import levels
 from dr_aggregator.devices.settings import FleetSettings, Positive, Real
 from dr_aggregator.devices.thermal import Rooms, corridors, hold_setpoints, run_period
 from dr_aggregator.devices.weather import Weather
@@ -35,6 +35,8 @@ class TCLSettings(FleetSettings):
 
 
 class TCLFleet(Fleet[TCLSettings]):
+    evolving = ("_x", "_on", "_locked_h", "_owed_kwh")
+
     def _create(self) -> None:
         self._sign = -1.0 if self.settings.heating else 1.0
         self.range_kw = self.parameter("rated_power_kw")
@@ -44,20 +46,19 @@ class TCLFleet(Fleet[TCLSettings]):
         }
         self.model = self._rooms(*physics.values())
         self.truth = self._rooms(*(self.true_value(name, value) for name, value in physics.items()))
-        if self.settings.initial_c is None:
-            initial_c = self.setpoint_c + self.deadband_k * (
-                2 * self.draws.uniform("initial", self.numbers) - 1
-            )
-        else:
-            initial_c = self.parameter("initial_c", spread=False)
-        self._x = self._sign * initial_c
+        self._x = self._sign * self._initial_c()
 
         around = self.surroundings
         self._weather = Weather(
             self.timeline, around.ambient_c, around.seed, self.disturbances.weather_error_k
         )
-        self._on: NDArray[np.bool_] | None = None
+        self._on = np.zeros(len(self.numbers), np.bool_)
         self._locked_h, self._owed_kwh = np.zeros((2, len(self.numbers)))
+
+    def _initial_c(self) -> FloatArray:
+        if self.settings.initial_c is not None:
+            return self.parameter("initial_c", spread=False)
+        return self.setpoint_c + self.deadband_k * (2 * self.draws.uniform("initial", self.numbers) - 1)
 
     def _rooms(self, resistance: FloatArray, capacitance: FloatArray, cop: FloatArray) -> Rooms:
         lag_h = resistance * capacitance
@@ -69,6 +70,12 @@ class TCLFleet(Fleet[TCLSettings]):
     @property
     def temperature_c(self) -> FloatArray:
         return self._sign * self._x
+
+    def meters(self) -> dict[str, FloatArray]:
+        return super().meters() | {"temperature_c": self.temperature_c}
+
+    def parameters(self, true: bool = False) -> dict[str, FloatArray]:
+        return super().parameters(true) | {"initial_c": self._initial_c()}
 
     def measure_ambient(self, temperature_c: float) -> None:
         self._weather.measured_c = temperature_c
@@ -106,7 +113,7 @@ class TCLFleet(Fleet[TCLSettings]):
 
     def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
         rooms, ambient = self.truth, self._sign * float(self._weather.truth_c(self.step, 1)[0])
-        if self._on is None:  # in proportion to the duty cycle, so that thermostats do not start in step
+        if not self.step:  # in proportion to the duty cycle, so that thermostats do not start in step
             self._on = (
                 self.draws.uniform("on", self.numbers)
                 < (ambient - rooms.target) / rooms.k_per_kw / rooms.rated_kw

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.devices.draws import Draws
-from dr_aggregator.devices.fleet import Reading
+from dr_aggregator.devices.reading import Reading
+from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
 from dr_aggregator.loop.messages import Account, Bid, Dispatch, Name, Offer, Query, Report, Setpoints
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
-from dr_aggregator.market.aggregator import Bidding, Offered, Portfolio
+from dr_aggregator.market.aggregator import Allocation, Bidding, Offered, Portfolio
 
 
 class AggregatorSettings(Bidding):
@@ -23,11 +24,21 @@ class AggregatorSettings(Bidding):
     bus: int
 
 
+def offered_sets(offers: Mapping[str, Offer], timeline: Timeline) -> dict[str, Offered]:
+    """Return, by sender, the offers that hold a set."""
+    made = {
+        sender: offer.sets(sender, timeline.horizon, timeline.step_hours) for sender, offer in offers.items()
+    }
+    return {sender: Offered(offers[sender].kind, *sets) for sender, sets in made.items() if sets}
+
+
 class AggregatorParty:
     """In each period, call `bid`, `answer` for each query, `allocate` and `account`.
 
     Messages come and go by the name of the load, and the loads are summed in the order of their offers.
     """
+
+    BETWEEN_PERIODS = ("command",)
 
     def __init__(self, settings: AggregatorSettings, run: RunSettings) -> None:
         self.settings, self.mode, self._run, self._timeline = settings, MODES[run.mode], run, run.timeline
@@ -39,33 +50,43 @@ class AggregatorParty:
         self.chance_of_loss = run.disturbances.lost_bids
         self._kinds: dict[str, str] = {}  # of each sender
         self._offering: list[str] = []
+        self._setpoints: dict[str, FloatArray] | None = None
         self._account: dict[str, Any] = {}
+        self._commanded_mw: FloatArray | None = None
+        self._held: Mapping[str, Mapping[str, float]] = {}
+
+    def command(self, dispatch_mw: FloatArray | None, held: Mapping[str, Mapping[str, float]]) -> None:
+        """Take the coming period out of the mode's hands, wholly or in part.
+
+        `dispatch_mw`, of one period or of the horizon, is for all loads together. `held` has what
+        `FleetParty.hold` returned for each load that has setpoints of its own.
+        """
+        self._commanded_mw, self._held = dispatch_mw, held
 
     def bid(self, step: int, messages: Mapping[str, Any]) -> Any:
-        settings, run = self.settings, self._run
         offers = {sender: Offer.receive(message, sender) for sender, message in messages.items()}
         if self._kinds and (irregular := set(offers) ^ set(self._kinds)):
             raise RunError(f"{min(irregular)} must send an offer in every period, even one without a set")
         self._kinds = {sender: offer.kind for sender, offer in offers.items()}
-        self._offering, self._account = [], {}
-        if not self.mode.controls:
-            return Bid.send(name=settings.name, bus=settings.bus)
-        chance = self.chance_of_loss
-        if chance and Draws(run.seed, settings.name).uniform("bid", step)[0] < chance:
-            return Bid.send(name=settings.name, bus=settings.bus, lost=True)
-        offered = []
-        for sender, offer in offers.items():
-            if made := offer.sets(sender, self._timeline.horizon, self._timeline.step_hours):
-                offered.append(Offered(offer.kind, *made))
-                self._offering.append(sender)
-        self._portfolio = Portfolio(offered, settings)
-        keys = self.mode.bid(self._portfolio, {sender: offers[sender] for sender in self._offering})
-        sides = [rows.b for rows in keys.get("classes", {}).values()]
-        self._account["bid_rows"] = sum(map(len, sides))
-        sides = sides or self._portfolio.boxes()
-        self._account["bid_max_mw"] = float(sum(b[0] for b in sides))
-        self._account["bid_min_mw"] = float(0 - sum(b[self._timeline.horizon] for b in sides))
-        return Bid.send(name=settings.name, bus=settings.bus, **keys)
+        self._offering, self._setpoints, self._account = [], None, {}
+        horizon, held_mw = self._timeline.horizon, self._held_sum("allowed_mw")
+        keys: dict[str, Any] = {"fixed_mw": np.full(horizon, held_mw)} if self._held else {}
+        if self._commanded_mw is not None:
+            keys["fixed_mw"] = self._obey(self._gather(offers), self._commanded_mw)
+        elif len(self._held) == len(offers) > 0:
+            self._note_range(0.0, 0.0)
+        elif self.mode.controls and self._is_lost(step):
+            keys = {"lost": True}
+        elif self.mode.controls:
+            self._portfolio = self._gather(offers)
+            keys |= self.mode.bid(self._portfolio, {sender: offers[sender] for sender in self._offering})
+            sides = [rows.b for rows in keys.get("classes", {}).values()]
+            self._account["bid_rows"] = sum(map(len, sides))
+            sides = sides or self._portfolio.boxes()
+            self._note_range(0 - sum(b[horizon] for b in sides), sum(b[0] for b in sides))
+        return Bid.send(
+            name=self.settings.name, bus=self.settings.bus, **{"classes": {}, "offers": {}} | keys
+        )
 
     def answer(self, query: Any, sender: str) -> Any:
         with self._blaming("query", sender):
@@ -76,16 +97,16 @@ class AggregatorParty:
         """Return the setpoints for each load."""
         portfolio, self._portfolio = self._portfolio, Portfolio([], self.settings)  # frees the sets after use
         with self._blaming("dispatch", sender):
-            if (power_mw := Dispatch.receive(dispatch, sender).power_mw) is None:
-                return {load: Setpoints.send() for load in self._kinds}
-            dispatch_mw = as_profile("power_mw", power_mw, self._timeline.horizon)
-            allocation = self.mode.allocate(portfolio, dispatch_mw)
-        for key, profile in (("plan_mwh", dispatch_mw), ("plan_shortfall_mwh", allocation.shortfall_mw)):
-            self._account[key] = float(np.abs(profile).sum()) * self._timeline.step_hours
-        setpoints = dict(zip(self._offering, allocation.setpoints_mw, strict=True))
-        return {load: Setpoints.send(power_mw=setpoints.get(load, np.empty(0))) for load in self._kinds}
+            power_mw = Dispatch.receive(dispatch, sender).power_mw
+            if power_mw is not None and self._commanded_mw is None:
+                dispatch_mw = as_profile("power_mw", power_mw, self._timeline.horizon)
+                rest_mw = dispatch_mw - self._held_sum("allowed_mw")
+                self._adopt(self.mode.allocate(portfolio, rest_mw), rest_mw)
+        if self._setpoints is None:
+            return {load: Setpoints.send() for load in self._kinds}
+        return {load: Setpoints.send(power_mw=self._setpoints.get(load, np.empty(0))) for load in self._kinds}
 
-    def split_whole(self, dispatch_mw: FloatArray) -> dict[str, FloatArray]:
+    def split_whole(self, dispatch_mw: FloatArray | None) -> dict[str, FloatArray]:
         """In place of `allocate`, return each offer's profiles over the whole horizon."""
         return dict(zip(self._offering, self._portfolio.split_whole(dispatch_mw), strict=True))
 
@@ -93,16 +114,61 @@ class AggregatorParty:
         if silent := set(reports) ^ set(self._kinds):
             raise RunError(f"{min(silent)} must send an offer and then a report in every period")
         by_kind: dict[str, list[Reading]] = {}
+        unheld_mw = 0.0
         for sender, kind in self._kinds.items():
             report = Report.receive(reports[sender], sender)
-            by_kind.setdefault(kind, []).append(
-                Reading(**{key: getattr(report, key) for key in Reading.model_fields})
-            )
+            by_kind.setdefault(kind, []).append(Reading(**{k: v for k, v in report if k != "version"}))
+            unheld_mw += 0.0 if sender in self._held else report.power_mw
         readings = {kind: reduce(operator.add, by_kind[kind]) for kind in sorted(by_kind)}
         realised_mw = sum(reading.power_mw for reading in readings.values())
+        if self._commanded_mw is not None or self._held:
+            self._note_command(unheld_mw)
         return Account.send(
             name=self.settings.name, realised_mw=realised_mw, readings=readings, **self._account
         )
+
+    def _is_lost(self, step: int) -> bool:
+        draws, chance = Draws(self._run.seed, self.settings.name), self.chance_of_loss
+        return bool(chance and draws.uniform("bid", step)[0] < chance)
+
+    def _gather(self, offers: Mapping[str, Offer]) -> Portfolio:
+        offered = offered_sets(offers, self._timeline)
+        self._offering = list(offered)
+        return Portfolio(list(offered.values()), self.settings)
+
+    def _obey(self, portfolio: Portfolio, dispatch_mw: FloatArray) -> FloatArray:
+        """Split a commanded dispatch, and return what the operator should expect over the horizon."""
+        rest_mw = dispatch_mw - self._held_sum("allowed_mw")
+        allocation = portfolio.obey(rest_mw)
+        self._adopt(allocation, rest_mw)
+        self._note_range(portfolio.reach().least, portfolio.reach().most)
+        return np.resize(allocation.total_mw + self._held_sum("allowed_mw"), self._timeline.horizon)
+
+    def _adopt(self, allocation: Allocation, dispatch_mw: FloatArray) -> None:
+        self._setpoints = dict(zip(self._offering, allocation.setpoints_mw, strict=True))
+        self._first_mw = float(dispatch_mw[0])
+        for key, profile in (("plan_mwh", dispatch_mw), ("plan_shortfall_mwh", allocation.shortfall_mw)):
+            self._account[key] = float(np.abs(profile).sum()) * self._timeline.step_hours
+
+    def _note_range(self, least_mw: float, most_mw: float) -> None:
+        self._account["bid_min_mw"] = float(least_mw) + self._held_sum("least_mw")
+        self._account["bid_max_mw"] = float(most_mw) + self._held_sum("most_mw")
+
+    def _note_command(self, unheld_mw: float) -> None:
+        """Account for what was asked, of which the operator heard only the part that could be met."""
+        if self._commanded_mw is not None:
+            self._account["dispatch_mw"] = float(self._commanded_mw[0])
+        else:  # loads that were left on their own have missed nothing
+            rest_mw = unheld_mw if self._setpoints is None else self._first_mw
+            self._account["dispatch_mw"] = self._held_sum("asked_mw") + rest_mw
+        for key, part in (("plan_mwh", "size_mw"), ("plan_shortfall_mwh", "missed_mw")):
+            self._account[key] = (
+                self._account.get(key, 0.0) + self._held_sum(part) * self._timeline.step_hours
+            )
+        self._commanded_mw, self._held = None, {}
+
+    def _held_sum(self, key: str) -> float:
+        return sum(sums[key] for sums in self._held.values())
 
     @contextmanager
     def _blaming(self, message: str, sender: str) -> Iterator[None]:

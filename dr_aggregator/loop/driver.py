@@ -1,13 +1,11 @@
 """The exchange of one period among parties in this process, without mosaik."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from dr_aggregator.loop.aggregator import AggregatorParty
-from dr_aggregator.loop.loads import FleetParty
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Account, Settlement
 from dr_aggregator.loop.modes.base import Mode
-from dr_aggregator.loop.operator import OperatorParty
+from dr_aggregator.loop.parties import Parties
 
 _OPERATOR = "the operator"
 
@@ -18,44 +16,52 @@ class Period(NamedTuple):
 
 
 class Loop:
-    """`members` has each aggregator's fleets. Every party is addressed by its name."""
-
-    def __init__(
-        self, operator: OperatorParty, members: Mapping[AggregatorParty, Sequence[FleetParty]]
-    ) -> None:
-        self.operator, self.members = operator, members
-        self.aggregators = {party.settings.name: party for party in members}
-        self.fleets = {party.name: party for fleets in members.values() for party in fleets}
+    def __init__(self, parties: Parties) -> None:
+        self.parties = parties
+        self._fleets = {
+            name: {member.address: member.party for member in parties.members_of(name)}
+            for name in parties.aggregators
+        }
 
     @property
     def step(self) -> int:
-        return next(iter(self.fleets.values())).fleet.step
+        return next(iter(self.parties.fleets.values())).party.fleet.step
 
     def switch(self, mode: Mode) -> None:
-        self.operator.mode = mode
-        for aggregator, fleets in self.members.items():
+        self.parties.operator.mode = mode
+        for name, aggregator in self.parties.aggregators.items():
             aggregator.mode = mode
-            for fleet in fleets:
+            for fleet in self._fleets[name].values():
                 fleet.mode = mode
 
     def plan(self) -> dict[str, Any]:
         """Go from the offers to the operator's plan, and return each aggregator's dispatch."""
-        step = self.step
+        step, operator, aggregators = self.step, self.parties.operator, self.parties.aggregators
         bids = {
-            name: party.bid(step, {fleet.name: fleet.offer() for fleet in self.members[party]})
-            for name, party in self.aggregators.items()
+            name: aggregators[name].bid(step, {address: fleet.offer() for address, fleet in fleets.items()})
+            for name, fleets in self._fleets.items()
         }
-        reply = self.operator.open(step, bids)
+        reply = operator.open(step, bids)
         while reply.kind == "query":
             queries = reply.messages.items()
-            reply = self.operator.hear({n: self.aggregators[n].answer(q, _OPERATOR) for n, q in queries})
+            reply = operator.hear(
+                {name: aggregators[name].answer(query, _OPERATOR) for name, query in queries}
+            )
         return reply.messages
 
     def run_period(self) -> Period:
         accounts = {}
         for name, dispatch in self.plan().items():
-            setpoints = self.aggregators[name].allocate(dispatch, _OPERATOR)
-            reports = {fleet: self.fleets[fleet].follow(given, name) for fleet, given in setpoints.items()}
-            accounts[name] = self.aggregators[name].account(reports)
-        settlement = self.operator.settle(accounts)
+            aggregator, fleets = self.parties.aggregators[name], self._fleets[name]
+            setpoints = aggregator.allocate(dispatch, _OPERATOR)
+            reports = {address: fleets[address].follow(given, name) for address, given in setpoints.items()}
+            accounts[name] = aggregator.account(reports)
+        settlement = self.parties.operator.settle(accounts)
         return Period(settlement.message, [account.message for account in accounts.values()])
+
+    def energy_needed_mwh(self, aggregator: str, dispatch_mw: FloatArray) -> float:
+        """After `plan`: what the loads would draw for this dispatch, less what they would then hold."""
+        fleets = self._fleets[aggregator]
+        any_will_do = all(party.fleet.needs_fixed_energy() for party in fleets.values())
+        profiles = self.parties.aggregators[aggregator].split_whole(None if any_will_do else dispatch_mw)
+        return sum(fleets[address].fleet.energy_needed_mwh(mw) for address, mw in profiles.items())

@@ -5,14 +5,13 @@ price values that, since the cars would charge in the cheap night. So the run is
 deliverable plan. Where cars stay longer than a horizon, the loop first rolls on until a plan sees them leave.
 """
 
-from dr_aggregator.results.end_state import EndState
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 
 from dr_aggregator.devices.fleet import MW
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.loop.driver import Loop, Period
 from dr_aggregator.loop.modes.negotiated import Negotiated
+from dr_aggregator.results.end_state import EndState
 
 # A saving is a small difference of two such plans, so they are taken further than those of a run.
 _CLOSING = Negotiated(tolerance=1e-4, rounds_allowed=50)
@@ -22,27 +21,25 @@ def value_end_state(loop: Loop, timeline: Timeline) -> EndState:
     """Take the loop on from its present state, which is then used up."""
     loop.switch(_CLOSING)
     end, hours = EndState(), timeline.step_hours
-    longest = max(party.fleet.periods_to_leave() for party in loop.fleets.values())
+    longest = max(member.party.fleet.periods_to_leave() for member in loop.parties.fleets.values())
     for _ in range(min(longest - timeline.horizon, timeline.sequel)):
         _add_period(end, loop.run_period(), hours)
 
-    for aggregator in loop.members:
+    for aggregator in loop.parties.aggregators.values():
         aggregator.chance_of_loss = 0.0
     loop.plan()
-    plan = loop.operator.plan
+    plan = loop.parties.operator.plan
     assert plan is not None
     end.periods += timeline.horizon
     end.cost += plan.cost
     end.slack_cost += plan.slack_cost
     end.gap = plan.cost - getattr(plan, "lower_bound", plan.cost)
     _add(end.slack_mwh, ((slack.kind, slack.mw * hours) for slack in plan.slack))
-    for name, aggregator in loop.aggregators.items():
-        planned_mwh = float(plan.dispatch[name].sum()) * hours
+    for name, dispatch_mw in plan.dispatch.items():
         # The loads' own profiles may miss the plan a little. What they draw beyond it is owed too.
-        profiles = aggregator.split_whole(plan.dispatch[name])
-        needed_mwh = sum(loop.fleets[fleet].fleet.energy_needed_mwh(mw) for fleet, mw in profiles.items())
+        planned_mwh = float(dispatch_mw.sum()) * hours
         _add(end.drawn_mwh, [(name, planned_mwh)])
-        _add(end.owed_mwh, [(name, needed_mwh - planned_mwh)])
+        _add(end.owed_mwh, [(name, loop.energy_needed_mwh(name, dispatch_mw) - planned_mwh)])
     return end
 
 

@@ -1,16 +1,19 @@
 """A fleet as a party of the loop: it offers its set, follows its setpoints, and reports."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from dr_aggregator.devices.fleet import Fleet, Reading, Surroundings
+from dr_aggregator.devices.fleet import Fleet, Surroundings
 from dr_aggregator.devices.kinds import create_fleet
 from dr_aggregator.devices.policies import find_policy
+from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import FleetSettings
-from dr_aggregator.devices.shards import ShardedFleet
+from dr_aggregator.devices.shards.fleet import ShardedFleet
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Setpoints
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
@@ -35,12 +38,26 @@ class FleetOptions(Model):
 class FleetParty:
     """In each period, call `offer` and then `follow`."""
 
+    BETWEEN_PERIODS = (
+        "full_offer",
+        "enlist",
+        "hold",
+        "ranges_mw",
+        "parameters",
+        "meters",
+        "state",
+        "restore",
+    )
+
     def __init__(self, settings: FleetSettings, options: FleetOptions, run: RunSettings) -> None:
         self.kind, self.name, self.mode = settings.kind, options.name, MODES[run.mode]
         self._policy = options.policy if callable(options.policy) else find_policy(str(options.policy))
         ambient_c = None if options.ambient_c is None else run.timeline.series("ambient_c", options.ambient_c)
         surroundings = Surroundings(run.timeline, run.seed, options.name, ambient_c, run.disturbances)
         self.reading = Reading()  # of the last period
+        self._offer: Any = None
+        self._has_offered = False
+        self._role: Literal["enlisted", "held"] | None = None  # what a command has made of the coming period
         self.fleet: Fleet | ShardedFleet
         try:
             if options.dask:
@@ -51,7 +68,9 @@ class FleetParty:
             raise InputError(f"fleet {options.name!r}: {error}") from None
 
     def offer(self) -> Any:
-        return Offer.of(self.kind, self.fleet.offer(self._policy) if self.mode.controls else None)
+        self._has_offered = True
+        takes_part = self._role == "enlisted" or (self.mode.controls and self._role != "held")
+        return self.full_offer() if takes_part else Offer.of(self.kind, None)
 
     def follow(self, setpoints: Any, sender: str) -> Any:
         """Run the period, and return the report."""
@@ -59,7 +78,51 @@ class FleetParty:
             self.reading = self.fleet.advance(Setpoints.receive(setpoints, sender).power_mw)
         except InputError as error:
             raise RunError(f"fleet {self.name!r}, on the Setpoints message from {sender}: {error}") from None
-        return Report.send(**dict(self.reading))
+        if self.reading.relaxed and not (self.mode.controls or self._role):  # its set was only looked at
+            self.reading = self.reading.model_copy(update={"relaxed": 0})
+        self._offer, self._role, self._has_offered = None, None, False
+        return Report.send(**vars(self.reading))
+
+    def full_offer(self) -> Any:
+        """Return the offer with its set, whatever the mode. It is made once a period."""
+        if self._offer is None:
+            self._offer = Offer.of(self.kind, self.fleet.offer(self._policy))
+        return self._offer
+
+    def enlist(self) -> None:
+        """Offer the set in the coming period, whatever the mode."""
+        self._take_role("enlisted")
+
+    def hold(self, wishes_mw: FloatArray) -> dict[str, float]:
+        """Take each device's setpoint for the coming period, stay out of the bid, and return sums of them."""
+        least_mw, most_mw = self.ranges_mw()
+        self._take_role("held")
+        allowed_mw = self.fleet.hold(wishes_mw)
+        powers = {"least_mw": least_mw, "most_mw": most_mw, "asked_mw": wishes_mw, "allowed_mw": allowed_mw}
+        powers |= {"size_mw": np.abs(wishes_mw), "missed_mw": np.abs(wishes_mw - allowed_mw)}
+        return {key: float(mw.sum()) for key, mw in powers.items()}
+
+    def ranges_mw(self) -> FloatArray:
+        self.full_offer()
+        return self.fleet.ranges_mw()
+
+    def parameters(self) -> dict[str, FloatArray]:
+        return self.fleet.parameters()
+
+    def meters(self) -> dict[str, FloatArray]:
+        return self.fleet.meters()
+
+    def state(self) -> dict[str, Any]:
+        return self.fleet.state()
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._offer, self._role, self._has_offered = None, None, False
+        self.fleet.restore(state)
+
+    def _take_role(self, role: Literal["enlisted", "held"]) -> None:
+        if self._has_offered:
+            raise RunError(f"fleet {self.name!r} got a command after its offer for that period")
+        self._role = role
 
     def detail(self) -> Any:
         power_kw = self.fleet.power_kw if isinstance(self.fleet, Fleet) else np.empty(0)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
-from dr_aggregator.devices.fleet import Reading
+from dr_aggregator.devices.reading import Reading
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import as_floats
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
@@ -111,6 +111,7 @@ class Bid(Message):
     bus: int
     classes: dict[Name, Inequalities] = Field(default_factory=dict)
     offers: dict[Name, Offer] = Field(default_factory=dict)  # every load's set, in the central mode only
+    fixed_mw: Array | None = None  # (D,): drawn besides, by the aggregator's own decision
     lost: bool = False  # the operator must act as if it had heard nothing
 
     def polytopes(self, sender: str, periods: int) -> dict[str, Polytope]:
@@ -160,11 +161,12 @@ class Account(Message):
     name: Name
     realised_mw: float
     readings: dict[Name, Reading] = Field(min_length=1)  # by kind
+    dispatch_mw: float | None = None  # what its loads were asked for, if that was not the operator's dispatch
     bid_min_mw: float | None = None
     bid_max_mw: float | None = None
     bid_rows: int = 0
     plan_mwh: float = 0.0  # the sum of |dispatch| over the horizon
-    plan_shortfall_mwh: float = 0.0  # the sum of |dispatch - nearest deliverable profile|
+    plan_shortfall_mwh: float = 0.0  # the sum of |dispatch - the loads' profiles|
 
 
 class Outcome(Model):

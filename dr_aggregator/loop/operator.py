@@ -7,16 +7,20 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, as_profile
+from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.network import Network
 from dr_aggregator.loop.messages import Account, Answer, Bid, Dispatch
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.modes.base import Auction, Clearing
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
-from dr_aggregator.loop.settlement import settlement_message
+from dr_aggregator.loop.settlement import SettlementWriter
 from dr_aggregator.market.negotiation import shifted
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.outcomes import OpfResult, Settlement
+
+_OF_THE_LAST_PERIOD = "buses", "prices", "vm_pu", "branches", "dc_loading_percent", "ac_loading_percent"
 
 
 class Reply(NamedTuple):
@@ -28,7 +32,10 @@ class OperatorParty:
     """In each period, call `open`, then `hear` until the reply is the dispatch, and then `settle`.
 
     Messages come and go by the address of the aggregator, which need not be its name.
+    `net` is a pandapower net, or a ready `Network`.
     """
+
+    BETWEEN_PERIODS = ("outlook", "last_period", "last_plan", "state", "restore")
 
     settled: Settlement  # the last period
     _market: Operator
@@ -36,11 +43,15 @@ class OperatorParty:
 
     def __init__(self, net: Any, settings: OperatorSettings, run: RunSettings) -> None:
         self._settings, self.mode, self._timeline = settings, MODES[run.mode], run.timeline
-        self._net, self._outlook, self._step = net, Outlook(settings, run), 0
+        self._network = net if isinstance(net, Network) else Network(net, settings.default_loading_percent)
+        self._outlook, self._step = Outlook(settings, run), 0
         self._senders: dict[str, str] = {}  # of each aggregator
         self._buses: dict[str, int] = {}
         self._expected_mw: dict[str, FloatArray] = {}  # what stands in for a lost bid
         self._lost: set[str] = set()
+        self._fixed_mw: dict[str, FloatArray] = {}
+        self._last: Mapping[str, Any] = dict.fromkeys(_OF_THE_LAST_PERIOD, ())
+        self._restored: Mapping[str, Any] | None = None  # a state that waits for the aggregators to register
         self.plan: OpfResult | None = None
 
     def open(self, step: int, messages: Mapping[str, Any], measured_price: float | None = None) -> Reply:
@@ -52,6 +63,11 @@ class OperatorParty:
                 self._register(received)
             bids = self._by_name(received, "bid")
             self._lost = {name for name, bid in bids.items() if bid.lost}
+            self._fixed_mw = {
+                name: self._fixed(name, bid)
+                for name, bid in bids.items()
+                if bid.lost or bid.fixed_mw is not None
+            }
             auction = Auction(
                 self._market,
                 self._outlook.forecast(step, self._truth),
@@ -59,9 +75,12 @@ class OperatorParty:
                 self._settings.max_rounds,
                 bids,
                 self._senders,
-                {name: self._expected_mw[name] for name in sorted(self._lost)},
+                self._fixed_mw,
             )
-            self._clearing = self.mode.clear(auction)
+            decided = all(
+                b.fixed_mw is not None and not (b.classes or b.offers or b.lost) for b in bids.values()
+            )
+            self._clearing = (MODES["uncontrolled"] if decided else self.mode).clear(auction)
             return self._go_on(None)
 
     def hear(self, messages: Mapping[str, Any]) -> Reply:
@@ -72,9 +91,50 @@ class OperatorParty:
     def settle(self, messages: Mapping[str, Any]) -> Any:
         with self._dated():
             received = {sender: Account.receive(message, sender) for sender, message in messages.items()}
-            realised_mw = {name: a.realised_mw for name, a in self._by_name(received, "account").items()}
+            accounts = self._by_name(received, "account")
+            realised_mw = {name: account.realised_mw for name, account in accounts.items()}
             self.settled = self._market.settle(self._truth, realised_mw, ac_check=self._settings.ac_check)
-            return settlement_message(self.settled, self.plan, self._buses, self._lost)
+            asked_mw = {name: a.dispatch_mw for name, a in accounts.items() if a.dispatch_mw is not None}
+            settlement = self._writer.message(self.settled, self.plan, asked_mw, self._lost)
+            self._last = {key: getattr(settlement.message, key) for key in _OF_THE_LAST_PERIOD}
+            return settlement
+
+    def outlook(self, step: int) -> dict[str, Any]:
+        """Return the forecasts and the announced limits with which it would plan that step."""
+        forecast = self._outlook.forecast(step, self._outlook.truth(step))
+        horizon = Horizon(self._network, forecast)
+        return {
+            "price": None if forecast.price is None else np.array(forecast.price),
+            "demand_mw": horizon.demand_mw.sum(axis=1),
+            "renewable_mw": horizon.max_mw[:, self._network.unit_arrays.is_static].sum(axis=1),
+            "import_limit_mw": forecast.import_limit_mw,
+            "limit_mw": dict(forecast.caps_mw),
+        }
+
+    def last_period(self) -> dict[str, Any]:
+        """Return these keys of the last settlement; they are empty before the first."""
+        return {key: np.array(v) if isinstance(v, np.ndarray) else list(v) for key, v in self._last.items()}
+
+    def last_plan(self) -> dict[str, dict[str, FloatArray]]:
+        """Return each aggregator's dispatch and price over the horizon. Without an OPF there is no price."""
+        if self.plan is None:
+            unknown = np.full(self._timeline.horizon, np.nan)
+            return {name: {"dispatch_mw": mw, "price": unknown} for name, mw in self._fixed_mw.items()}
+        prices = self.plan.dispatch_prices
+        return {name: {"dispatch_mw": mw, "price": prices[name]} for name, mw in self.plan.dispatch.items()}
+
+    def state(self) -> dict[str, Any]:
+        if not self._senders:
+            return dict(self._restored or {})
+        expected_mw = {name: mw.copy() for name, mw in self._expected_mw.items()}
+        return {"market": self._market.state(), "expected_mw": expected_mw, "last": self.last_period()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take the `state` of an operator of the same run. An empty one is that before the first period."""
+        self._last, self._restored = state.get("last", self._last), None if self._senders else state
+        if self._senders:
+            self._market.restore(state["market"])
+            self._expected_mw = dict(state["expected_mw"])
 
     def _register(self, bids: Mapping[str, Bid]) -> None:
         for sender, bid in sorted(bids.items(), key=lambda item: item[1].name):
@@ -83,7 +143,15 @@ class OperatorParty:
             self._senders[bid.name], self._buses[bid.name] = sender, bid.bus
             self._expected_mw[bid.name] = np.zeros(self._timeline.horizon)
         settings = self._settings.opf_settings(self._timeline.step_hours)
-        self._market = Operator(self._net, self._buses, self._timeline.horizon, settings)
+        self._market = Operator(self._network, self._buses, self._timeline.horizon, settings)
+        self._writer = SettlementWriter(self._network, self._buses, self._timeline.step_hours)
+        if self._restored:
+            self.restore(self._restored)
+
+    def _fixed(self, name: str, bid: Bid) -> FloatArray:
+        if bid.lost or bid.fixed_mw is None:
+            return self._expected_mw[name]
+        return as_profile(f"fixed_mw of {name!r}", bid.fixed_mw, self._timeline.horizon)
 
     def _by_name(self, messages: Mapping[str, Any], what: str) -> dict[str, Any]:
         if silent := set(messages) ^ set(self._senders.values()):
@@ -98,7 +166,7 @@ class OperatorParty:
         else:
             return Reply("query", {s: queries[name] for name, s in self._senders.items() if name in queries})
         planned = self.plan.dispatch if self.plan else {}
-        self._expected_mw |= {name: shifted(mw) for name, mw in planned.items()}
+        self._expected_mw |= {name: shifted(mw) for name, mw in (planned or self._fixed_mw).items()}
         powers = {s: None if name in self._lost else planned.get(name) for name, s in self._senders.items()}
         return Reply("dispatch", {sender: Dispatch.send(power_mw=mw) for sender, mw in powers.items()})
 

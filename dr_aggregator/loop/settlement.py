@@ -4,63 +4,83 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.messages import Outcome, Settlement, SlackUsed
 from dr_aggregator.market import outcomes
 
 
-def settlement_message(
-    settled: outcomes.Settlement,
-    planned: outcomes.OpfResult | None,
-    buses: Mapping[str, int],
-    lost: Collection[str],
-) -> Any:
-    """Without a plan, the dispatch and the promised cost repeat the settled values."""
-    dc, ac, plan = settled.dc, settled.ac, planned or settled.dc
-    negotiated = plan if isinstance(plan, outcomes.NegotiationResult) else None
-    dc_loading, ac_loading = dc.loading_percent.iloc[0], None if ac is None else ac.loading_percent
-    vm_pu = (
-        np.full(dc.prices.shape[1], np.nan) if ac is None else ac.vm_pu.reindex(dc.prices.columns).to_numpy()
-    )
-    branches = (
-        dc_loading.index if ac_loading is None else dc_loading.index.union(ac_loading.index, sort=False)
-    )
-    ac_percent = (
-        np.full(len(branches), np.nan) if ac_loading is None else ac_loading.reindex(branches).to_numpy()
-    )
-    return Settlement.send(
-        cost=dc.cost,
-        slack_cost=float(dc.slack_cost),
-        promised_cost=float(plan.period_costs[0]),
-        rounds=negotiated and negotiated.rounds,
-        gap=negotiated and float(negotiated.cost - negotiated.lower_bound),
-        aggregators={
-            name: Outcome(
-                bus=bus,
-                dispatch_mw=float(plan.dispatch[name][0]),
-                price=float(plan.dispatch_prices[name][0]),
-                realised_price=float(dc.dispatch_prices[name][0]),
-                bid_lost=name in lost,
-            )
-            for name, bus in buses.items()
-        },
-        slack=[
-            SlackUsed(cause=s.kind, element=s.element, mw=float(s.mw), price=float(s.price)) for s in dc.slack
-        ],
-        generation_mw=float(dc.generation.iloc[0].sum()),
-        ac_converged=ac and bool(ac.converged),
-        losses_mw=float(ac.losses_mw) if ac and ac.converged else None,
-        buses=dc.prices.columns.tolist(),
-        prices=dc.prices.iloc[0].to_numpy(),
-        vm_pu=vm_pu,
-        branches=[f"{table} {index}" for table, index in branches],
-        dc_loading_percent=dc_loading.reindex(branches).to_numpy(),
-        ac_loading_percent=ac_percent,
-        **_voltage_limits(ac),
-    )
+class SettlementWriter:
+    """It works on the solution's arrays: tables would take longer to build than the period to settle."""
+
+    def __init__(self, network: Network, buses: Mapping[str, int], step_hours: float) -> None:
+        self._sites, self._step_hours, self._ratings_mw = buses, step_hours, network.branches.rating_mw
+        self._buses = network.net.bus.index.tolist()
+        self._nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
+        self._elements = pd.MultiIndex.from_tuples(network.branches.elements, names=["table", "index"])
+        self._branches = _names(self._elements)
+
+    def message(
+        self,
+        settled: outcomes.Settlement,
+        plan: outcomes.OpfResult | None,
+        asked_mw: Mapping[str, float],
+        lost: Collection[str],
+    ) -> Any:
+        """Without a plan, the dispatch and the promised cost repeat the settled values.
+
+        `asked_mw` has the dispatch of the aggregators that were commanded by someone else than the operator.
+        """
+        solution, ac, prices = settled.solution, settled.ac, settled.prices
+        negotiated = plan if isinstance(plan, outcomes.NegotiationResult) else None
+        realised_mw = dict(zip(self._sites, solution.draw_mw[0].tolist(), strict=True))
+        return Settlement.send(
+            cost=solution.cost,
+            slack_cost=float(self._step_hours * sum(slack.mw * slack.price for slack in solution.slack)),
+            promised_cost=float(plan.period_costs[0]) if plan else solution.cost,
+            rounds=negotiated and negotiated.rounds,
+            gap=negotiated and float(negotiated.cost - negotiated.lower_bound),
+            aggregators={
+                name: Outcome(
+                    bus=bus,
+                    dispatch_mw=asked_mw.get(
+                        name, float(plan.dispatch[name][0]) if plan else realised_mw[name]
+                    ),
+                    price=float(plan.dispatch_prices[name][0]) if plan else prices[name],
+                    realised_price=prices[name],
+                    bid_lost=name in lost,
+                )
+                for name, bus in self._sites.items()
+            },
+            slack=[
+                SlackUsed(cause=s.kind, element=s.element, mw=float(s.mw), price=float(s.price))
+                for s in solution.slack
+            ],
+            generation_mw=float(solution.output_mw[0].sum()),
+            ac_converged=ac and bool(ac.converged),
+            losses_mw=float(ac.losses_mw) if ac and ac.converged else None,
+            buses=self._buses,
+            prices=np.where(self._nodes >= 0, solution.node_prices[0, self._nodes], np.nan),
+            vm_pu=ac.vm_pu.reindex(self._buses).to_numpy() if ac else np.full(len(self._buses), np.nan),
+            **self._loadings(100 * np.abs(solution.flows_mw[0]) / self._ratings_mw, ac),
+            **_voltage_limits(ac),
+        )
+
+    def _loadings(self, dc_percent: FloatArray, ac: AcResult | None) -> dict[str, Any]:
+        names, ac_percent = self._branches, np.full(len(dc_percent), np.nan)
+        if ac:  # a transformer of three windings is three branches in DC, and one in AC
+            elements = self._elements.union(ac.loading_percent.index, sort=False)
+            names, ac_percent = _names(elements), ac.loading_percent.reindex(elements).to_numpy()
+            dc_percent = np.append(dc_percent, np.full(len(elements) - len(dc_percent), np.nan))
+        return {"branches": names, "dc_loading_percent": dc_percent, "ac_loading_percent": ac_percent}
+
+
+def _names(elements: pd.MultiIndex) -> list[str]:
+    return [f"{table} {index}" for table, index in elements]
 
 
 def _voltage_limits(ac: AcResult | None) -> dict[str, FloatArray]:

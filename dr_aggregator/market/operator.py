@@ -1,7 +1,7 @@
 """The grid operator of a rolling-horizon run."""
 
+import copy
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,8 @@ class Operator:
         self._tables = Tables(self._network, buses, self._settings.step_hours)
         self._base_columns = self._bids.opf.program.size
         self._mixtures: Mixtures | None = None
+        self._ac_check: AcCheck | None = None
+        self._taps: State | None = None  # restored for an AC check that has yet to be built
         self._settlers: dict[int, Opf] = {}
         self._settled_mw: FloatArray | None = None  # the units' last output, from which they ramp
         self._plan: Solution | None = None  # this step's dispatch
@@ -118,13 +120,6 @@ class Operator:
         )
         return self._talks
 
-    def planned_energy_prices(self) -> dict[Any, FloatArray]:
-        """Return what `Settlement.energy_prices` does, for each period of this step's plan."""
-        plan = self._talks.solution() if self._talks else self._plan
-        if plan is None:
-            raise RunError("the operator has no plan; ask after dispatching and before settling")
-        return self._tables.energy_prices(plan, self._bids.opf.horizon)
-
     def settle(
         self, conditions: Conditions, realised_mw: Mapping[Any, float], *, ac_check: bool = True
     ) -> Settlement:
@@ -154,7 +149,7 @@ class Operator:
         self._settled_mw = np.where(horizon.running[0], output, np.nan)
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
         self._new_plan()
-        ac = self._ac_check.run(horizon, output, solution.draw_mw[0]) if ac_check else None
+        ac = self._checker().run(horizon, output, solution.draw_mw[0]) if ac_check else None
         return Settlement(solution, horizon, ac, self._tables)
 
     def state(self) -> State:
@@ -168,6 +163,7 @@ class Operator:
             "bids": self._bids.state(),
             "mixtures": self._mixtures and self._mixtures.opf.state(),
             "settlers": {str(periods): opf.state() for periods, opf in self._settlers.items()},
+            "taps": self._taps if self._ac_check is None else self._ac_check.state(),
             "settled_mw": _copy(self._settled_mw),
             "guess_mw": _copy(self._guess_mw),
             "warm": warm and {"correction": warm.correction.copy(), "accuracy": float(warm.accuracy)},
@@ -192,6 +188,7 @@ class Operator:
         for periods, opf in self._settlers.items():
             opf.restore(state["settlers"][str(periods)])
         self._settled_mw, self._guess_mw = _copy(state["settled_mw"]), _copy(state["guess_mw"])
+        self._ac_check, self._taps = None, copy.deepcopy(state["taps"])
         warm = state["warm"]
         self._warm = warm and WarmStart(warm["correction"].copy(), warm["accuracy"])
 
@@ -211,9 +208,12 @@ class Operator:
             self._settlers[periods] = self._new_opf(periods)
         return self._settlers[periods]
 
-    @cached_property
-    def _ac_check(self) -> AcCheck:
-        return AcCheck(self._network, list(self._buses.values()))
+    def _checker(self) -> AcCheck:
+        if self._ac_check is None:
+            self._ac_check = AcCheck(self._network, list(self._buses.values()))
+            if self._taps is not None:
+                self._ac_check.restore(self._taps)
+        return self._ac_check
 
     def _new_plan(self) -> None:
         if self._talks:

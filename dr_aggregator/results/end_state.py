@@ -19,5 +19,3 @@ class EndState:
     def total(self, prices: Mapping[str, float]) -> float:
         """Return the cost, with what is still owed at each aggregator's price."""
         return self.cost + sum(prices[name] * mwh for name, mwh in self.owed_mwh.items())
-
-

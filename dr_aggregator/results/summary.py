@@ -13,16 +13,21 @@ from dr_aggregator.results.voltages import voltage_figures
 FORMAT_VERSION = 1
 
 
-def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, Any]:
-    """Return the totals over the steps that were recorded in full."""
-    grid = read_table(folder, "grid")
-    summary: dict[str, Any] = {
+def blank_summary(planned_steps: int, step_hours: float, steps: int = 0) -> dict[str, Any]:
+    """Return a summary without totals."""
+    return {
         "format_version": FORMAT_VERSION,
-        "status": "complete" if len(grid) == planned_steps else "incomplete",
-        "steps": len(grid),
+        "status": "complete" if steps == planned_steps else "incomplete",
+        "steps": steps,
         "planned_steps": planned_steps,
         "step_hours": step_hours,
     }
+
+
+def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, Any]:
+    """Return the totals over the steps that were recorded in full."""
+    grid = read_table(folder, "grid")
+    summary = blank_summary(planned_steps, step_hours, len(grid))
     if grid.empty:
         return summary
     series, fleets = (

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-import dr_aggregator as dra
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.network import Network
 from dr_aggregator.market.operator import Operator
@@ -89,13 +88,3 @@ def test_with_every_unit_at_its_minimum_energy_costs_the_cheapest_next_megawatt(
     net = two_buses(load_mw=1.0, min_p_mw=0.0)
     pp.create_pwl_cost(net, generator(net, 1, None, 10.0, min_mw=4.0), "gen", [[0, 4, 2.0], [4, 10, 6.0]])
     assert settle(net, {"a": 1}).energy_prices == approx({"a": 6})
-
-
-@pytest.mark.parametrize("method", ["dispatch", "negotiate"])
-def test_a_plan_has_energy_prices_for_each_period(method):
-    operator, conditions = Operator(triangle(), {"a": 2}, 3), Conditions([0.1, 1.0, 1.0])
-    getattr(operator, method)(conditions, {}, {"a": [0.0, 0.0, 30.0]})
-    assert operator.planned_energy_prices()["a"] == approx([10, 50, 30])
-    operator.settle(conditions, {"a": 0.0}, ac_check=False)
-    with pytest.raises(dra.RunError, match="no plan"):
-        operator.planned_energy_prices()

@@ -1,0 +1,1 @@
+"""Control from outside the modes: what a controller sees, and what it may command."""

@@ -1,0 +1,51 @@
+"""What a real controller could know before a period. It holds copies, and nothing of the true future."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import pandas as pd
+
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.sets.polytope import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A value for each period of the horizon, from the coming one, with the errors that plans have too."""
+
+    price: FloatArray | None  # per MWh at the external grid; None if the net's own costs set the prices
+    ambient_c: FloatArray | None
+    demand_mw: FloatArray  # of the net's own loads
+    renewable_mw: FloatArray  # available from its static generators
+    import_limit_mw: FloatArray  # as far as it has been announced; inf for none
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One aggregator's loads at their bus."""
+
+    bus: int
+    min_mw: float  # the least that they can draw in the coming period and still keep their later limits
+    max_mw: float
+    preferred_mw: float  # what their sharing policy aims at; by default, what they would draw on their own
+    bid: dict[str, Polytope]  # over the horizon, by class of load
+    limit_mw: FloatArray  # the curtailments that have been announced; inf for none
+    fleets: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    time: datetime
+    step: int
+    step_hours: float
+    forecast: Forecast
+    sites: dict[str, Site]  # by aggregator
+    fleets: dict[str, dict[str, FloatArray]]  # by fleet and quantity: a value for each device
+    # Of the last period, and empty before the first.
+    prices: pd.Series  # by bus
+    vm_pu: pd.Series  # by bus; NaN without an AC power flow
+    loading_percent: pd.Series  # by branch; in AC where there is a power flow, else in DC
+    # Only for a controller in a scenario.
+    aggregator: str | None = None
+    memory: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,45 @@
+"""All parties of one run, as whoever drives them can reach them between two periods."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dr_aggregator.loop.aggregator import AggregatorParty, AggregatorSettings
+from dr_aggregator.loop.loads import FleetParty
+
+if TYPE_CHECKING:
+    from dr_aggregator.loop.operator import OperatorParty
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    name: str
+    count: int
+    aggregator: str
+    address: str  # under which its aggregator gets its messages
+    party: FleetParty
+
+
+@dataclass(frozen=True, eq=False)
+class Parties:
+    """A party may stand in for one in another process. Only its `BETWEEN_PERIODS` methods work then."""
+
+    operator: "OperatorParty"
+    aggregators: Mapping[str, AggregatorParty]
+    settings: Mapping[str, AggregatorSettings]
+    fleets: Mapping[str, Member]
+
+    def members_of(self, aggregator: str) -> list[Member]:
+        """Return its fleets in the order in which it sums them."""
+        own = (member for member in self.fleets.values() if member.aggregator == aggregator)
+        return sorted(own, key=lambda member: member.address)
+
+    def state(self) -> dict[str, Any]:
+        """Return all that the run carries into its next period, as plain data. Aggregators carry nothing."""
+        fleets = {name: member.party.state() for name, member in self.fleets.items()}
+        return {"operator": self.operator.state(), "fleets": fleets}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.operator.restore(state["operator"])
+        for name, member in self.fleets.items():
+            member.party.restore(state["fleets"][name])
