@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dr_aggregator.market.solvers import solve_central as solve_central
     from dr_aggregator.market.solvers import solve_opf as solve_opf
     from dr_aggregator.scenario.run import run_scenario as run_scenario
+    from dr_aggregator.scenario.simulation import Simulation as Simulation
     from dr_aggregator.simulators.wiring import SIM_CONFIG as SIM_CONFIG
     from dr_aggregator.simulators.wiring import connect_loop as connect_loop
 
@@ -39,6 +40,7 @@ _HOMES = {
     "read_sessions": "inputs.readers.charging_log",
     "read_weather": "inputs.readers.weather",
     "run_scenario": "scenario.run",
+    "Simulation": "scenario.simulation",
     "SIM_CONFIG": "simulators.wiring",
     "connect_loop": "simulators.wiring",
 }

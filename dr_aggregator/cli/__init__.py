@@ -19,7 +19,7 @@ for command in (run.run, compare.compare, check.check, init.init, reproduce.repr
 
 
 def main() -> None:
-    """Exit with 0 on success, 2 on bad input and 1 on a failed run."""
+    """Exit with 0 on success, 1 on a failed run, 2 on bad input and 3 on an expectation that is not met."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy console lacks ° and ×

@@ -4,17 +4,25 @@ from pathlib import Path
 
 import typer
 
-from dr_aggregator.cli.terminal import OutFolder, Overwrite, ScenarioPath, print_table, progress_bar
+from dr_aggregator.cli.terminal import (
+    OutFolder,
+    Overwrite,
+    ScenarioPath,
+    judge,
+    one_line_if_interrupted,
+    print_table,
+    progress_bar,
+)
 
 
 def compare(
     scenario: ScenarioPath = None, out: OutFolder = Path("results"), overwrite: Overwrite = False
 ) -> None:
     """Run a scenario in every mode, on the same draws; write compare.json and compare.html."""
-    with progress_bar("steps of all runs") as progress:
+    with one_line_if_interrupted(), progress_bar("steps of all runs") as progress:
         from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
         from dr_aggregator.scenario.model import BUNDLED
-        from dr_aggregator.studies.compare import compare_modes
+        from dr_aggregator.studies.compare import compare_modes, own_run
 
         comparison = compare_modes(scenario or BUNDLED, out, overwrite, progress)
     print_table(
@@ -24,3 +32,6 @@ def compare(
     for lines in (verdicts(comparison), caveats(comparison)):
         typer.echo("\n" + "\n".join(lines))
     typer.echo(f"\nPage: {out / 'compare.html'}")
+    if (name := own_run(comparison)) and (expectations := comparison["runs"][name]["expectations"]):
+        typer.echo(f"Of the scenario's own run, {NAMES[name]}:")
+        judge(expectations)

@@ -1,13 +1,20 @@
 """`dr-aggregator run`."""
 
-import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from dr_aggregator.cli.terminal import OutFolder, Overwrite, ScenarioPath, print_table, progress_bar
+from dr_aggregator.cli.terminal import (
+    OutFolder,
+    Overwrite,
+    ScenarioPath,
+    judge,
+    one_line_if_interrupted,
+    print_table,
+    progress_bar,
+)
 
 
 def run(
@@ -18,27 +25,30 @@ def run(
         bool, typer.Option("--processes", help="Run loads, aggregators and operator in a process each.")
     ] = False,
     overwrite: Overwrite = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with the run that stopped in that folder.")
+    ] = False,
 ) -> None:
     """Run a scenario; write summary.json, timeseries.csv and report.html."""
-    try:
-        with progress_bar("steps") as progress:
-            from dr_aggregator.report.notices import notices
-            from dr_aggregator.results.tables import read_table
-            from dr_aggregator.scenario.model import BUNDLED
-            from dr_aggregator.scenario.prepare import prepare
-            from dr_aggregator.scenario.run import run_prepared
+    with one_line_if_interrupted(), progress_bar("steps") as progress:
+        from dr_aggregator.report.notices import notices
+        from dr_aggregator.results.tables import read_table
+        from dr_aggregator.scenario.model import BUNDLED
+        from dr_aggregator.scenario.prepare import prepare
+        from dr_aggregator.scenario.run import run_prepared
 
-            prepared = prepare(scenario or BUNDLED, mode)
-            summary = run_prepared(prepared, out, overwrite, progress, processes=processes)
-    except KeyboardInterrupt as interrupt:
-        typer.echo(f"error: {str(interrupt) or 'interrupted'}; the run is incomplete", err=True)
-        raise typer.Exit(128 + getattr(interrupt, "number", signal.SIGINT)) from None
+        prepared = prepare(scenario or BUNDLED, mode)
+        summary = run_prepared(prepared, out, overwrite, progress, processes=processes, resume=resume)
     mode = summary["scenario"]["simulation"]["mode"]
-    typer.echo(f"{summary['steps']} steps, {summary['loads']:,} loads, {mode} mode")
+    controllers = "".join(
+        f", {e.controller} for {e.name}" for e in prepared.scenario.aggregator if e.controller
+    )
+    typer.echo(f"{summary['steps']} steps, {summary['loads']:,} loads, {mode} mode{controllers}")
     print_table(_lines(summary))
     for notice in notices(summary, read_table(out, "slack")):
         typer.echo(notice.line())
     typer.echo(f"Report: {out / 'report.html'}")
+    judge(summary.get("expectations", []))
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -1,9 +1,10 @@
 """What the commands share: their common arguments, a progress bar and plain tables."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import signal
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
@@ -53,3 +54,22 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> No
     with console.capture() as capture:
         console.print(table)
     typer.echo("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+@contextmanager
+def one_line_if_interrupted() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        typer.echo(f"error: {str(interrupt) or 'interrupted'}; the run is incomplete", err=True)
+        raise typer.Exit(128 + getattr(interrupt, "number", signal.SIGINT)) from None
+
+
+def judge(expectations: Sequence[Mapping[str, Any]]) -> None:
+    """Print each expectation as met or not, and exit with 3 if one is not."""
+    from dr_aggregator.report.text import describe_expectation
+
+    for expected in expectations:
+        typer.echo(f"expectation {'met' if expected['met'] else 'NOT MET'}: {describe_expectation(expected)}")
+    if not all(expected["met"] for expected in expectations):
+        raise typer.Exit(3)

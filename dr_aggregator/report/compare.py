@@ -15,7 +15,14 @@ from dr_aggregator.results.comparison import BASELINE
 from dr_aggregator.results.summary import read_json
 from dr_aggregator.results.tables import read_table, write_text
 
-_COLOURS = {BASELINE: GREY, "outer_pooled": 1, "outer_per_class": 4, "negotiated": 0, "central": 2}
+_COLOURS = {
+    BASELINE: GREY,
+    "outer_pooled": 1,
+    "outer_per_class": 4,
+    "negotiated": 0,
+    "central": 2,
+    "controller": 3,
+}
 
 
 def write_comparison(folder: Path) -> None:
@@ -48,18 +55,20 @@ def _totals(run: Path) -> pd.DataFrame:
 
 def _savings(runs: Mapping[str, Any]) -> go.Figure:
     names = [name for name in runs if name != BASELINE]
-    figure = new_figure("Saving against uncontrolled loads, with end states accounted for", "")
+    figure = new_figure(
+        "Saving against uncontrolled loads, with end states valued and penalties left out", ""
+    )
     places = text.decimals(max(abs(run["saving"]) for run in runs.values()))
     for label, key, colour in (("promised", "promised_saving", "#c3c8ce"), ("got", "saving", PALETTE[0])):
         values = [runs[name][key] for name in names]
-        if None not in values:
+        if any(value is not None for value in values):
             figure.add_bar(
                 name=label,
                 x=values,
                 y=[NAMES[name] for name in names],
                 orientation="h",
                 marker_color=colour,
-                text=[text.number(value, places) for value in values],
+                text=["" if value is None else text.number(value, places) for value in values],
                 textposition="auto",
                 hoverinfo="skip",
             )
@@ -73,7 +82,7 @@ def _savings(runs: Mapping[str, Any]) -> go.Figure:
 
 def _over_time(clock: Clock, totals: Mapping[str, pd.DataFrame]) -> Iterator[Captioned]:
     chart = Chart(clock, "Power (MW)")
-    for name in (BASELINE, "negotiated"):
+    for name in (BASELINE, "negotiated", *{"controller"} & set(totals)):
         chart.line(NAMES[name], totals[name]["realised_mw"], _COLOURS[name])
     yield Captioned(chart.figure, "What control changes: the power of all aggregators together.")
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from dr_aggregator.report.text import NONE, counted, decimals, describe_event, disturbances, number, percent
+from dr_aggregator.results.comparison import BASELINE
 
 NAMES = {
     "uncontrolled": "uncontrolled",
@@ -11,14 +12,26 @@ NAMES = {
     "outer_per_class": "outer, per class",
     "negotiated": "negotiated",
     "central": "central",
+    "controller": "controller",
 }
 _SUBJECTS = {
     "outer_pooled": "The pooled outer bid",
     "outer_per_class": "The outer bid per class",
     "negotiated": "Negotiation",
     "central": "The central LP",
+    "controller": "Your controller",
+}
+_LIMITS = {
+    "unserved": "demand not served",
+    "surplus": "output not absorbed",
+    "overload": "overload",
+    "ramp": "beyond ramp limits",
+    "import_limit": "above the import limit",
+    "cap": "above a curtailment",
+    "curtailment": "renewable output spilt",
 }
 _MOST_EVENTS = 10
+_NOTABLE = 0.02  # a smaller share of the saving, or of the energy, is not worth a warning
 
 Comparison = Mapping[str, Any]
 
@@ -46,30 +59,41 @@ def table(comparison: Comparison) -> Iterator[Row]:
     def shares(label: str, key: str) -> Row:
         return Row(label, [percent(run[key]) for run in runs])
 
-    ranges = [" to ".join(number(end, money) for end in run["saving_range"] or [None]) for run in runs]
+    def broken(cause: str) -> Row:
+        amounts = [{cause: run["broken_limits_mwh"].get(cause, 0.0)} for run in runs]
+        return row(_LIMITS.get(cause, cause), cause, "part", of=amounts)
+
+    causes = sorted({cause for run in runs for cause in run["broken_limits_mwh"]})
     optional = {key: any(run[key] for run in runs) for key in runs[0]}
     rows = [
-        row("Cost as settled", "cost", places=money),
-        row("Cost with end states", "adjusted_cost", places=money),
-        row("Saving promised", "promised_saving", "key", money),
         row("Saving got", "saving", "key", money),
-        row("in generation", "saving_generation", "part", money),
-        optional["slack_cost"] and row("in slack penalties", "saving_slack", "part", money),
-        row("end-state correction", "saving_end_state", "part", money),
-        Row("Saving at extreme end-state prices", [NONE, *ranges[1:]]),
+        row("by shifting", "saving_shifting", "part", money),
+        row("by using less energy", "saving_less_energy", "part", money),
         shares(f"Share of the {comparison['reference']} saving", "saving_share"),
-        row("Undelivered (MWh)", "undelivered_mwh", "key"),
-        shares("Undeliverable in whole plans", "undeliverable_share"),
-        row("Energy drawn (MWh)", "realised_mwh"),
-        row("Energy put off or unserved (MWh)", "deferred_mwh"),
-        row("Peak of the loads (MW)", "peak_mw"),
-        row("Peak of the system (MW)", "system_peak_mw"),
-        row("Slack (MWh)", "slack_mwh"),
+        row("Rank by saving", "rank", places=0),
+        optional["expectations"] and Row("Expectations met", [_tally(run["expectations"]) for run in runs]),
+        row("Saving promised", "promised_saving", "key", money),
+        row("Broken limits (MWh)", "slack_mwh", "key"),
+        *map(broken, causes),
+        row("Lowest voltage (pu)", "min_vm_pu", places=4),
+        row("Highest voltage (pu)", "max_vm_pu", places=4),
+        optional["voltage_violation_steps"]
+        and row("Steps beyond a voltage limit", "voltage_violation_steps", "key", 0),
         row("Highest AC loading (%)", "max_ac_loading_percent", places=1),
         optional["mean_temperature_c"] and row("Comfort violation (K·h)", "comfort_violation_kh"),
         row("Mean room temperature (°C)", "mean_temperature_c", places=2),
         row("EV energy unserved (kWh)", "ev_unserved_kwh"),
         optional["other_unserved_kwh"] and row("Other energy unserved (kWh)", "other_unserved_kwh"),
+        row("Cost as settled", "cost", places=money),
+        optional["slack_cost"] and row("of which penalties", "slack_cost", "part", money),
+        row("Saved within the run", "saving_generation", places=money),
+        row("Saved after it, by the end state", "saving_end_state", places=money),
+        row("Undelivered (MWh)", "undelivered_mwh", "key"),
+        shares("Missed in whole plans", "undeliverable_share"),
+        row("Energy drawn (MWh)", "realised_mwh"),
+        row("Energy put off or unserved (MWh)", "deferred_mwh"),
+        row("Peak of the loads (MW)", "peak_mw"),
+        row("Peak of the system (MW)", "system_peak_mw"),
         row("Certified gap of a plan, mean", "mean_gap"),
         row("largest", "max_gap", "part"),
         row("Rounds, mean", "mean_rounds", places=1),
@@ -88,46 +112,48 @@ def table(comparison: Comparison) -> Iterator[Row]:
     return (row for row in rows if row and set(row.cells) != {NONE})
 
 
+def _tally(expectations: list[dict[str, Any]]) -> str:
+    return f"{sum(each['met'] for each in expectations)} of {len(expectations)}"
+
+
 def verdicts(comparison: Comparison) -> Iterator[str]:
-    """Yield, for each controlled run, what it promised and what it got."""
+    """Yield, for each controlled run from the best on, what it promised, what it got and what it broke."""
     money, reference = _money_places(comparison), comparison["reference"]
-    for name, run in comparison["runs"].items():
+    for name, run in sorted(comparison["runs"].items(), key=lambda item: item[1]["rank"]):
         if name not in _SUBJECTS:
             continue
         amount = number(abs(run["saving"]), money)
         got = f"lost {amount}" if run["saving"] < 0 and amount != "0" else f"saved {amount}"
-        if (penalties := number(run["saving_slack"], money)) != "0" and run["saving"] > 0:
-            got += f" ({penalties} in penalties)"
-        if run["promised_saving"] is not None:
+        if number(run["saving_less_energy"], money) != "0":
+            shifting, energy = (number(run[f"saving_{part}"], money) for part in ("shifting", "less_energy"))
+            amount = "less" if run["saving_less_energy"] > 0 else "more"
+            got += f" ({shifting} by shifting, {energy} by using {amount} energy)"
+        if (
+            run["promised_saving"] is not None
+            and number(run["promised_saving"] - run["saving"], money) != "0"
+        ):
             got = f"promised a saving of {number(run['promised_saving'], money)} and {got}"
         if name != reference and run["saving_share"] is not None and run["saving"] > 0:
             got += f", {percent(run['saving_share'])} of the {reference} saving"
-        yield f"{_SUBJECTS[name]} {got}."
+        harms = " and ".join(_harms(run))
+        yield f"{_SUBJECTS[name]} {got}." + (f" It {harms}." if harms else "")
+
+
+def _harms(run: Mapping[str, Any]) -> Iterator[str]:
+    if number(run["slack_mwh"]) != "0":
+        yield f"broke limits by {number(run['slack_mwh'])} MWh"
+    if steps := run["voltage_violation_steps"]:
+        yield f"passed a voltage limit in {counted(steps, 'step')}"
+    if number(run["ev_unserved_kwh"]) != "0":
+        yield f"left cars {number(run['ev_unserved_kwh'])} kWh short"
 
 
 def caveats(comparison: Comparison) -> Iterator[str]:
     """Yield what must be quoted with these figures."""
-    runs, scenario, money = comparison["runs"], comparison["scenario"], _money_places(comparison)
-    price, reference = comparison["end_state_price"], comparison["reference"]
-    basis = (
-        "the uncontrolled run's median price in steps without slack"
-        if price["basis"] == "median_price"
-        else "the uncontrolled run's mean cost of generation, as each of its steps needed slack"
-    )
-    yield (
-        f"End states and unserved energy are valued at {number(price['value'])} per MWh, {basis}. "
-        f"This changes the {reference} saving by {number(runs[reference]['saving_end_state'], money)}."
-    )
-    if unsure := [NAMES[name] for name, run in runs.items() if _changes_sign(run["saving_range"], money)]:
-        yield (
-            f"Whether there is a saving at all depends on that price ({'; '.join(unsure)}). "
-            "A longer run makes the end state matter less."
-        )
-    if any(number(run["saving_slack"], money) != "0" for run in runs.values()):
-        yield (
-            "Costs include penalties for broken limits, which are set by slack_price and by no market. "
-            f"They make up {number(runs[reference]['saving_slack'], money)} of the {reference} saving."
-        )
+    runs, scenario, reference = comparison["runs"], comparison["scenario"], comparison["reference"]
+    yield from _on_limits(comparison)
+    yield from comparison["grid_warnings"]
+    yield from _on_end_states(comparison)
     if any(round(run["saving_share"] or 0, 3) > 1 for run in runs.values()):
         yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
     if switched_on := disturbances(scenario):
@@ -146,5 +172,57 @@ def caveats(comparison: Comparison) -> Iterator[str]:
         yield f"The {name} mode is left out: {reason}."
 
 
-def _changes_sign(extremes: list[float] | None, places: int) -> bool:
-    return extremes is not None and round(extremes[0], places) < 0 < round(extremes[1], places)
+def _on_limits(comparison: Comparison) -> Iterator[str]:
+    runs = comparison["runs"]
+    if harmful := {name: run for name, run in runs.items() if run["voltage_violation_steps"]}:
+        ranges = (
+            f"{NAMES[name]} {run['min_vm_pu']:.4f} to {run['max_vm_pu']:.4f} pu"
+            for name, run in harmful.items()
+        )
+        yield (
+            f"Warning: voltages are outside their limits ({'; '.join(ranges)}). The OPF is DC and does not "
+            "limit them, so the grid may not carry these savings."
+        )
+    if overloaded := [
+        NAMES[name] for name, run in runs.items() if (run["max_ac_loading_percent"] or 0) > 100.05
+    ]:
+        yield f"A branch is loaded above 100% in AC ({'; '.join(overloaded)})."
+    if any(number(run["slack_mwh"]) != "0" for run in runs.values()):
+        yield (
+            "Savings, shares and ranks leave out the penalties for broken limits. Keeping a limit costs "
+            "money, so read each saving beside the limits that its run broke; the uncontrolled run broke "
+            f"them by {number(runs[BASELINE]['slack_mwh'])} MWh."
+        )
+
+
+def _on_end_states(comparison: Comparison) -> Iterator[str]:
+    runs, money = comparison["runs"], _money_places(comparison)
+    base, largest = runs[BASELINE], max(abs(run["saving"]) for run in runs.values())
+    yield (
+        f"Each run, the uncontrolled one too, is charged for one more deliverable plan from its end "
+        f"state, over {base['end_state']['hours']:g} h. Energy that is used less or never served is valued "
+        f"at the uncontrolled run's mean price, {number(comparison['end_state_price']['value'])} per MWh."
+    )
+    if (left_mwh := base["end_state"]["still_to_charge_mwh"]) > _NOTABLE * abs(base["realised_mwh"]):
+        yield (
+            f"The uncontrolled run ends with {number(left_mwh)} MWh still to charge. That energy is planned "
+            "like the others', so the savings do not count it; a longer run would."
+        )
+    if late := [NAMES[name] for name, run in runs.items() if _breaks_more(run, base)]:
+        yield f"Energy was put off until it broke a limit after the run ({'; '.join(late)})."
+    doubts = {
+        name: run["saving_range"][1] - run["saving_range"][0] + run["end_state"]["gap"]
+        for name, run in runs.items()
+    }
+    if (doubt := max(doubts.values())) > _NOTABLE * largest and number(doubt, money) != "0":
+        yield (
+            f"Savings are uncertain by up to {number(doubt, money)}: by the price of energy that was never "
+            "served or that the last plan leaves owed, and by that plan's gap."
+        )
+    for key, hours in comparison["repeated_series"].items():
+        yield f"The file of {key} ends {hours:g} h too soon for the last plan, so its last day is repeated."
+
+
+def _breaks_more(run: Mapping[str, Any], base: Mapping[str, Any]) -> bool:
+    mwh, usual = (sum(each["end_state"]["broken_limits_mwh"].values()) for each in (run, base))
+    return mwh - usual > 1e-3 * abs(base["realised_mwh"]) + 1e-6

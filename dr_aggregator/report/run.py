@@ -34,6 +34,9 @@ def write_report(folder: Path) -> None:
     if len(grid) and "voltage_violation_steps" not in summary:
         summary |= voltage_figures(folder, grid)
     slack = _recorded(folder, "slack", grid)
+    # A program that steps a run may command loads in any mode.
+    controlled = not mode or mode.controls or summary.get("undeliverable_share") is not None
+    controlled = controlled or bool(summary.get("undelivered_mwh")) or any(_controllers(scenario))
     resolved = json.dumps(scenario, indent=2, ensure_ascii=False)
     page = render_page(
         "report/templates/run.html",
@@ -41,11 +44,23 @@ def write_report(folder: Path) -> None:
         summary=summary,
         scenario=scenario,
         resolved=resolved if len(resolved) <= _LONGEST_SCENARIO else "It is long; see summary.json.",
-        mode=mode.description if mode else "",
+        mode=_who_decided(scenario, mode.description if mode else ""),
         notices=list(notices(summary, slack)),
-        run=_results(folder, summary, grid, not mode or mode.controls) if len(grid) else None,
+        run=_results(folder, summary, grid, controlled) if len(grid) else None,
     )
     write_text(folder / "report.html", page)
+
+
+def _controllers(scenario: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [entry for entry in scenario.get("aggregator", []) if entry.get("controller")]
+
+
+def _who_decided(scenario: Mapping[str, Any], by_mode: str) -> str:
+    if not (entries := _controllers(scenario)):
+        return by_mode
+    names = "; ".join(f"{entry['controller']} for “{entry['name']}”" for entry in entries[:_MOST_ROWS])
+    mode = scenario["simulation"]["mode"]
+    return f"Controllers decided: {names}. What they left open went by the {mode} mode."
 
 
 def _recorded(folder: Path, table: str, grid: pd.DataFrame) -> pd.DataFrame:

@@ -51,3 +51,15 @@ def disturbances(scenario: Mapping[str, Any]) -> list[str]:
     return [
         f"{key} = {str(value).lower()}" for key, value in given.items() if value and key != "min_run_minutes"
     ]
+
+
+def describe_expectation(expected: Mapping[str, Any]) -> str:
+    """The value has all the digits that it takes to see why it fails."""
+    bounds = [
+        f"{key.replace('_', ' ')} {expected[key]:.12g}"
+        for key in ("at_least", "at_most")
+        if expected[key] is not None
+    ]
+    value = expected["value"]
+    found = "has no value in this run" if value is None else f"is {value:.{6 if expected['met'] else 12}g}"
+    return f"{expected['figure']} {found}; expected {' and '.join(bounds)}"

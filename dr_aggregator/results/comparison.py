@@ -1,97 +1,172 @@
 """compare.json: runs of one scenario in several modes, with their costs made comparable.
 
-A run that ends with warm rooms, empty batteries or uncharged cars has put off part of its bill. So each run
-is charged, at one price, for the energy by which it falls short of the uncontrolled run.
+Each run is charged for going on from its end state. Penalties for slack are left out of every saving, since
+their price is the scenario's choice and no market's; the broken limits stand beside it.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import pandas as pd
+
+from dr_aggregator.results.end_state import EndState
 from dr_aggregator.results.events import responses_against
 from dr_aggregator.results.summary import read_json
 from dr_aggregator.results.tables import read_table
 
 FORMAT_VERSION = 1
-BASELINE = "uncontrolled"
+BASELINE, CONTROLLER = "uncontrolled", "controller"
 
 _COPIED = (
     *("cost", "slack_cost", "slack_mwh", "realised_mwh", "peak_mw", "system_peak_mw"),
     *("comfort_violation_kh", "mean_temperature_c", "ev_unserved_kwh", "other_unserved_kwh"),
     *("mean_rounds", "mean_gap", "max_gap", "max_ac_loading_percent", "ac_not_converged"),
+    *("min_vm_pu", "max_vm_pu", "voltage_violation_steps", "max_voltage_violation_pu", "expectations"),
 )
 _OF_A_DISPATCH = "promised_cost", "undelivered_mwh", "undeliverable_share"
+_TIE = 1e-3  # of the largest saving: the tolerance of a negotiation, within which runs share a rank
+_NOISE = 1e-9  # of the whole cost: a saving below it is rounding
 
-Summary = dict[str, Any]
+
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """What a comparison must know of a run beyond its files."""
+
+    end_state: EndState
+    energy_prices: pd.DataFrame  # (steps, aggregators): the price at the bus, without penalties
+    promised_slack_cost: float  # the penalties in `promised_cost`
+    seconds: float
 
 
-def compare_runs(folder: Path, seconds: Mapping[str, float], left_out: Mapping[str, str]) -> dict[str, Any]:
-    """Compare the complete runs in the sub-folders that `seconds` names, of which one is the baseline."""
-    summaries = {name: read_json(folder / name / "summary.json") for name in seconds}
-    base, price = summaries[BASELINE], _end_state_price(folder / BASELINE, summaries[BASELINE])
-    events, step_hours = base["scenario"]["event"], base["step_hours"]
-    runs = {
-        name: {
+class _Books(NamedTuple):
+    """A run's money without penalties, and its energy by aggregator."""
+
+    in_run: float
+    after: float
+    owed_mwh: pd.Series  # energy that was needed and never bought, in the run or after it
+    needed_mwh: pd.Series  # that, and all that was drawn
+    broken_mwh: dict[str, float]  # in the run, by cause
+    still_to_charge_mwh: float
+
+
+def compare_runs(
+    folder: Path,
+    valuations: Mapping[str, Valuation],
+    left_out: Mapping[str, str],
+    scenario: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Compare the complete runs in the sub-folders that `valuations` names, of which one is the baseline."""
+    summaries = {name: read_json(folder / name / "summary.json") for name in valuations}
+    base, prices = summaries[BASELINE], valuations[BASELINE].energy_prices
+    books = {
+        name: _books(folder / name, summaries[name], valuation.end_state, float(prices.mean(axis=None)))
+        for name, valuation in valuations.items()
+    }
+    runs = {}
+    for name, summary in summaries.items():
+        valuation, end = valuations[name], valuations[name].end_state
+        savings = _savings(books[name], books[BASELINE], prices)
+        # A plan for a wrongly forecast demand is the cost of another day, which would swamp the loads' part.
+        comparable = name not in (BASELINE, CONTROLLER) and not scenario["disturbances"]["load_error"]
+        runs[name] = {
             **{key: summary[key] for key in _COPIED},
             **{key: None if name == BASELINE else summary[key] for key in _OF_A_DISPATCH},
-            **_savings(summary, base, price),
+            **savings,
+            "promised_saving": savings["saving"] + _lost(summary, valuation, prices) if comparable else None,
+            "deferred_mwh": _deferred_mwh(summary) - _deferred_mwh(base),
+            "broken_limits_mwh": books[name].broken_mwh,
+            "end_state": {
+                "hours": end.periods * base["step_hours"],
+                "cost": books[name].after,
+                "broken_limits_mwh": end.slack_mwh,
+                "gap": end.gap,
+                "still_to_charge_mwh": books[name].still_to_charge_mwh,
+            },
             "bid_rows": summary["bid_rows"] or None,
-            "seconds": round(seconds[name], 2),
-            "events": responses_against(folder / name, folder / BASELINE, events, step_hours),
+            "seconds": round(valuation.seconds, 2),
+            "events": responses_against(
+                folder / name, folder / BASELINE, scenario["event"], base["step_hours"]
+            ),
         }
-        for name, summary in summaries.items()
-    }
     reference = "central" if "central" in runs else "negotiated"
-    whole = runs[reference]["saving"]
-    # Below the solvers' accuracy, a share of the saving would be a ratio of rounding errors.
-    measurable = whole > 1e-6 * abs(base["cost"])
-    for run in runs.values():
-        run["saving_share"] = run["saving"] / whole if measurable else None
+    _rank(runs, reference, books[BASELINE])
     return {
         "format_version": FORMAT_VERSION,
         **{key: base[key] for key in ("steps", "step_hours", "loads")},
-        "end_state_price": price,
+        "end_state_price": {
+            "value": float(prices.mean(axis=None)),
+            "low": float(prices.min(axis=None)),
+            "high": float(prices.max(axis=None)),
+            "basis": "mean_price",
+        },
         "reference": reference,
         "runs": runs,
         "left_out": dict(left_out),
-        **{key: base[key] for key in ("repaired_rows", "versions")},
-        "scenario": summaries["negotiated"]["scenario"],  # the only run that keeps the scenario's own bids
+        **{key: base[key] for key in ("repaired_rows", "grid_warnings", "versions")},
+        "scenario": scenario,
     }
 
 
-def _end_state_price(baseline: Path, summary: Summary) -> dict[str, Any]:
-    """Return a typical price of energy in the baseline run, and its extremes, untouched by slack prices."""
-    grid, series = read_table(baseline, "grid"), read_table(baseline, "timeseries")
-    prices = series["realised_price"][series["time"].isin(grid["time"][grid["slack_mw"] == 0])].dropna()
-    if len(prices):
-        low, value, high = (float(price) for price in prices.quantile([0, 0.5, 1]))
-        return {"value": value, "low": low, "high": high, "basis": "median_price"}
-    generated_mwh = float(grid["generation_mw"].sum()) * summary["step_hours"]
-    value = (summary["cost"] - summary["slack_cost"]) / generated_mwh if generated_mwh > 0 else 0.0
-    return {"value": value, "low": None, "high": None, "basis": "mean_generation_cost"}
+def _books(folder: Path, summary: Mapping[str, Any], end: EndState, price: float) -> _Books:
+    series, fleets, slack = (read_table(folder, name) for name in ("timeseries", "fleets", "slack"))
+    hours = summary["step_hours"]
+    broken_mwh = (slack.groupby("cause")["mw"].sum() * hours).to_dict() if len(slack) else {}
+    drawn_mwh = series.groupby("aggregator")["realised_mw"].sum() * hours + pd.Series(end.drawn_mwh)
+    owed_mwh = fleets.groupby("aggregator")["unserved_kwh"].sum() / 1000 + pd.Series(end.owed_mwh)
+    last = fleets[(fleets["time"] == fleets["time"].iloc[-1]) & (fleets["plugged_in"] > 0)]
+
+    def money(cost: float, penalties: float, slack_mwh: Mapping[str, float]) -> float:
+        # Without its penalty, demand that the grid could not serve would be free.
+        return cost - penalties + price * (slack_mwh.get("unserved", 0.0) - slack_mwh.get("surplus", 0.0))
+
+    return _Books(
+        money(summary["cost"], summary["slack_cost"], broken_mwh),
+        money(end.cost, end.slack_cost, end.slack_mwh),
+        owed_mwh,
+        drawn_mwh + owed_mwh,
+        broken_mwh,
+        0.0 - float(last["stored_kwh"].sum()) / 1000,
+    )
 
 
-def _owed_mwh(summary: Summary) -> float:
+def _savings(run: _Books, base: _Books, prices: pd.DataFrame) -> dict[str, Any]:
+    def end_state(price: pd.Series) -> float:
+        return base.after - run.after + float(price @ (base.owed_mwh - run.owed_mwh))
+
+    in_run, mean = base.in_run - run.in_run, prices.mean()
+    saving, less_energy = in_run + end_state(mean), float(mean @ (base.needed_mwh - run.needed_mwh))
+    noise = _NOISE * abs(base.in_run)
+    return {
+        "adjusted_cost": base.in_run - saving,
+        "saving": saving,
+        "saving_shifting": saving - less_energy if abs(saving - less_energy) > noise else 0.0,
+        "saving_less_energy": less_energy if abs(less_energy) > noise else 0.0,
+        "saving_generation": in_run,
+        "saving_end_state": saving - in_run,
+        "saving_slack": 0.0,  # no part of it is a penalty; the key stays for programs that add up the parts
+        "saving_range": sorted(in_run + end_state(extreme) for extreme in (prices.min(), prices.max())),
+    }
+
+
+def _lost(summary: Mapping[str, Any], valuation: Valuation, prices: pd.DataFrame) -> float:
+    """Return what the run cost beyond its dispatches, which are charged for the energy that they left out."""
+    promised = summary["promised_cost"] - valuation.promised_slack_cost
+    beyond_mwh = summary["realised_mwh"] - summary["dispatched_mwh"]
+    return summary["cost"] - summary["slack_cost"] - promised - beyond_mwh * float(prices.mean(axis=None))
+
+
+def _deferred_mwh(summary: Mapping[str, Any]) -> float:
     return (summary["ev_unserved_kwh"] + summary["other_unserved_kwh"]) / 1000 - summary["stored_mwh"]
 
 
-def _savings(run: Summary, base: Summary, price: Mapping[str, Any]) -> dict[str, Any]:
-    deferred_mwh = _owed_mwh(run) - _owed_mwh(base)
-    unadjusted, correction = base["cost"] - run["cost"], deferred_mwh * price["value"]
-    slack = base["slack_cost"] - run["slack_cost"]
-    # The dispatch is charged for the energy that the loads needed beyond it, and so ends where the run did.
-    beyond_mwh = run["realised_mwh"] - run["dispatched_mwh"]
-    promised = base["cost"] - run["promised_cost"] - correction - beyond_mwh * price["value"]
-    # A plan for a wrongly forecast demand is the cost of another day, which would swamp the loads' part.
-    comparable = run is not base and not run["scenario"]["disturbances"]["load_error"]
-    extremes = [price[end] for end in ("low", "high") if price[end] is not None]
-    return {
-        "deferred_mwh": deferred_mwh,
-        "adjusted_cost": run["cost"] + correction,
-        "saving": unadjusted - correction,
-        "saving_generation": unadjusted - slack,
-        "saving_slack": slack,
-        "saving_end_state": 0.0 - correction,
-        "saving_range": sorted(unadjusted - deferred_mwh * extreme for extreme in extremes) or None,
-        "promised_saving": promised if comparable else None,
-    }
+def _rank(runs: dict[str, dict[str, Any]], reference: str, base: _Books) -> None:
+    savings = [run["saving"] for run in runs.values()]
+    # Below the solvers' accuracy, a share of the saving would be a ratio of rounding errors.
+    accuracy = 1e-6 * abs(base.in_run)
+    tie = max(_TIE * max(map(abs, savings)), accuracy)
+    whole = runs[reference]["saving"] if reference in runs else 0.0
+    for run in runs.values():
+        run["saving_share"] = run["saving"] / whole if whole > accuracy else None
+        run["rank"] = 1 + sum(other > run["saving"] + tie for other in savings)

@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.results import checkpoint
 
 TABLES = (
     "timeseries",
@@ -23,9 +24,13 @@ TABLES = (
     "branches",
     "slack",
     "loads",
+    "states",
+    "plans",
     "grid",
 )  # a step's last row is grid's
-RESULT_FILES = (*(f"{table}.csv" for table in TABLES), "summary.json", "report.html")
+DEVICE_FILES = "devices.csv", "stays.csv"  # written once, before the first step
+# The checkpoint comes first: it must not outlast the tables that it counts on.
+RESULT_FILES = (checkpoint.FILE, *(f"{t}.csv" for t in TABLES), *DEVICE_FILES, "summary.json", "report.html")
 _TEXT_COLUMNS = ("time", "aggregator", "kind", "fleet", "element", "cause")
 _FORMULA = r"^'(?=['=+\-@\t\r])"
 
@@ -44,8 +49,10 @@ def prepare_folder(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_
         folder.mkdir(parents=True, exist_ok=True)
         earlier = [folder / name for name in names if (folder / name).exists()]
         if earlier and not overwrite:
+            go_on = "resume the run, " * (earlier[0].name == checkpoint.FILE)
             raise UsedFolderError(
-                f"{folder} already holds {earlier[0].name}; choose another folder, or pass overwrite=True"
+                f"{folder} already holds {earlier[0].name}; "
+                f"{go_on}choose another folder, or pass overwrite=True"
             )
         with TemporaryFile(dir=folder):
             pass

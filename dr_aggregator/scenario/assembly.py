@@ -1,29 +1,26 @@
 """A prepared scenario as the parties of a loop in this process."""
 
+from collections import Counter
+
 from dr_aggregator.devices.kinds import KINDS
 from dr_aggregator.loop.aggregator import AggregatorParty
-from dr_aggregator.loop.driver import Loop
 from dr_aggregator.loop.loads import FleetOptions, FleetParty, Sharding
 from dr_aggregator.loop.operator import OperatorParty
-from dr_aggregator.scenario.prepare import Prepared, PreparedFleet
+from dr_aggregator.loop.parties import Member, Parties
+from dr_aggregator.scenario.prepare import Prepared
 
 
-def assemble(prepared: Prepared, dask: Sharding | None) -> Loop:
-    run, fleets = prepared.run, _in_mosaiks_order(prepared.fleets)
-
-    def party(fleet: PreparedFleet) -> FleetParty:
-        options = FleetOptions(name=fleet.name, policy=fleet.policy, ambient_c=prepared.ambient_c, dask=dask)
-        return FleetParty(fleet.settings, options, run)
-
-    members = {
-        AggregatorParty(entry, run): [party(fleet) for fleet in fleets if fleet.aggregator == entry.name]
-        for entry in prepared.scenario.aggregator
-    }
-    return Loop(OperatorParty(prepared.operator.grid, prepared.operator, run), members)
-
-
-def _in_mosaiks_order(fleets: list[PreparedFleet]) -> list[PreparedFleet]:
-    """An aggregator on mosaik sums its fleets by entity id. Another order would round differently."""
-    kinds = [fleet.settings.kind for fleet in fleets]
-    ids = [f"{KINDS[kind].model}-{kinds[:index].count(kind)}" for index, kind in enumerate(kinds)]
-    return [fleets[ids.index(eid)] for eid in sorted(ids)]
+def assemble(prepared: Prepared, dask: Sharding | None) -> Parties:
+    run, made, fleets = prepared.run, Counter[str](), {}
+    for fleet in prepared.fleets:
+        # An aggregator sums its fleets by address. With mosaik's entity ids, both drivers round alike.
+        model = KINDS[fleet.settings.kind].model
+        address, made[model] = f"{model}-{made[model]}", made[model] + 1
+        options = FleetOptions(
+            name=fleet.name, policy=prepared.functions[fleet.policy], ambient_c=prepared.ambient_c, dask=dask
+        )
+        party = FleetParty(fleet.settings, options, run)
+        fleets[fleet.name] = Member(fleet.name, fleet.settings.count, fleet.aggregator, address, party)
+    settings = {entry.name: entry for entry in prepared.scenario.aggregator}
+    aggregators = {name: AggregatorParty(entry, run) for name, entry in settings.items()}
+    return Parties(OperatorParty(prepared.network, prepared.operator, run), aggregators, settings, fleets)

@@ -74,7 +74,13 @@ def _ctrl_c_held() -> Iterator[None]:
 def _main_script_hidden() -> Iterator[None]:
     """A spawned worker would first run the user's script again, and with it the whole scenario."""
     main, stand_in = sys.modules["__main__"], ModuleType("__main__")
-    vars(stand_in).update({k: v for k, v in vars(main).items() if k not in ("__file__", "__spec__")})
+
+    def forwarded(name: str) -> Any:
+        if name == "__file__":
+            raise AttributeError(name)
+        return getattr(main, name)
+
+    vars(stand_in)["__getattr__"] = forwarded
     sys.modules["__main__"] = stand_in
     try:
         yield

@@ -5,6 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from dr_aggregator.devices.kinds import KINDS
@@ -16,6 +17,7 @@ from dr_aggregator.loop.messages import Name
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
 from dr_aggregator.loop.settings import Timing
+from dr_aggregator.results.expectations import Expectation
 from dr_aggregator.schema import Model, parse, suggestion
 from dr_aggregator.simulators.wire import DEFAULT_MESSAGE_MB, Address
 
@@ -149,6 +151,8 @@ class FleetEntry(Model):
 
 class AggregatorEntry(AggregatorSettings):
     policy: str = "equitable"
+    controller: str | None = None  # "module:function"
+    controller_timeout_s: Seconds = 60.0  # for each call
     fleet: list[FleetEntry] = Field(min_length=1)
 
 
@@ -169,6 +173,10 @@ class Remote(Model):
     reply_timeout_s: Seconds = 600.0
     max_message_mb: PositiveNumber = DEFAULT_MESSAGE_MB
 
+    @property
+    def addresses(self) -> list[str]:
+        return [address for address in (self.loads, self.aggregator, self.operator) if address]
+
     @field_validator("loads", "aggregator", "operator")
     @classmethod
     def _is_address(cls, text: str) -> str:
@@ -176,14 +184,15 @@ class Remote(Model):
 
     @model_validator(mode="after")
     def _a_server_each(self) -> Self:
-        addresses = [address for address in (self.loads, self.aggregator, self.operator) if address]
-        if len(set(addresses)) < len(addresses):
+        if len(set(self.addresses)) < len(self.addresses):
             raise ValueError("a server runs one simulator; give each an address of its own")
         return self
 
 
 class Output(Model):
     load_power: bool = False
+    devices: bool = False
+    plans: bool = False
 
 
 class Scenario(Model):
@@ -196,6 +205,7 @@ class Scenario(Model):
     disturbances: Disturbances = Field(default_factory=Disturbances)
     aggregator: list[AggregatorEntry] = Field(min_length=1)
     event: list[Event] = Field(default_factory=list)
+    expect: list[Expectation] = Field(default_factory=list)
     output: Output = Field(default_factory=Output)
     dask: Dask | None = None
     remote: Remote = Field(default_factory=Remote)
@@ -216,6 +226,10 @@ class Scenario(Model):
                 raise ValueError(
                     f"event[{index}].after_hours: no horizon reaches it; count from the run's start"
                 )
+        kinds = {fleet.kind for aggregator in self.aggregator for fleet in aggregator.fleet}
+        for index, expected in enumerate(self.expect):
+            if "." in expected.figure and expected.figure.split(".")[1] not in kinds:
+                raise ValueError(f"expect[{index}].figure: choose a kind among {', '.join(sorted(kinds))}")
         if self.dask and (self.output.load_power or MODES[self.simulation.mode].sees_every_load):
             raise ValueError("dask: output.load_power and the central mode need all loads in one process")
         if self.dask and (self.remote.loads or self.remote.aggregator):
@@ -242,13 +256,14 @@ def _read_toml(path: Path) -> dict[str, Any]:
     return data
 
 
-def read_scenario(path: Path, mode: str | None = None) -> Scenario:
-    """Return the checked file, with `mode` in place of its own if that is given."""
+def read_scenario(path: Path, mode: str | None = None, seed: int | None = None) -> Scenario:
+    """Return the checked file, with `mode` and `seed` in place of its own where they are given."""
     data = _read_toml(path)
     if isinstance(version := data.get("format_version"), int) and version > FORMAT_VERSION:
         raise InputError(
             f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}, so upgrade it"
         )
-    if mode is not None and isinstance(data.get("simulation"), dict):
-        data["simulation"]["mode"] = mode
+    if isinstance(data.get("simulation"), dict):
+        given = {"mode": mode, "seed": int(seed) if isinstance(seed, np.integer) else seed}
+        data["simulation"] |= {key: value for key, value in given.items() if value is not None}
     return parse(Scenario, data, str(path))

@@ -1,8 +1,9 @@
 """A scenario file as the parameters of its simulators. Everything is read and checked before a run starts."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,10 @@ from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.scenario.limits import check_fleets, check_grid
-from dr_aggregator.scenario.model import FleetEntry, Scenario, read_scenario
+from dr_aggregator.scenario.model import BUNDLED, FleetEntry, Scenario, read_scenario
 from dr_aggregator.scenario.sources import Sources
 from dr_aggregator.schema import parse
+from dr_aggregator.user_code import find_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class PreparedFleet:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    path: Path
     scenario: Scenario
     run: RunSettings
     operator: OperatorSettings
@@ -45,6 +48,8 @@ class Prepared:
     readings: dict[str, Reading]  # by the key that names the file
     network: Network
     grid_warnings: list[str]  # what in the net is left out or simplified; no Python warning repeats them
+    functions: dict[str, Callable[..., Any]]  # the policies and controllers, by their names in the scenario
+    inputs_are_drawn: bool  # whether the seed went into the net, or into sessions drawn from a log
 
     def resolved(self) -> dict[str, Any]:
         """Return the scenario with every default filled in. What came from files is left to the files."""
@@ -68,8 +73,35 @@ def _at(path: Path, key: str) -> Iterator[str]:
         raise InputError("\n".join(f"{path}: {key}: {line}" for line in str(error).splitlines())) from None
 
 
-def prepare(path: Path, mode: str | None = None) -> Prepared:
-    scenario = read_scenario(path, mode)
+def prepare(path: Path, mode: str | None = None, seed: int | None = None) -> Prepared:
+    return _prepare(path, read_scenario(path, mode, seed))
+
+
+def prepare_for_program(
+    path: str | Path | None, mode: str | None = None, seed: int | None = None
+) -> Prepared:
+    """Prepare a file, by default the bundled one, and give Python warnings about its net."""
+    prepared = prepare(BUNDLED if path is None else Path(path), mode, seed)
+    for sentence in prepared.grid_warnings:
+        warnings.warn(sentence, unmodelled.GridWarning, stacklevel=3)
+    return prepared
+
+
+def with_simulation(prepared: Prepared, **changes: Any) -> Prepared:
+    """Return it with other keys of [simulation], which must have no part in reading its inputs."""
+    scenario = prepared.scenario
+    scenario = scenario.model_copy(update={"simulation": scenario.simulation.model_copy(update=changes)})
+    return replace(prepared, scenario=scenario, run=prepared.run.model_copy(update=changes))
+
+
+def reseeded(prepared: Prepared, seed: int) -> Prepared:
+    """Return it with another seed. Files are read again only if the seed has a part in them."""
+    changed = with_simulation(prepared, seed=seed)
+    redraw = prepared.inputs_are_drawn and seed != prepared.run.seed
+    return _prepare(prepared.path, changed.scenario) if redraw else changed
+
+
+def _prepare(path: Path, scenario: Scenario) -> Prepared:
     timing = scenario.simulation.model_dump()
     run = RunSettings(start_date=timing.pop("start"), disturbances=scenario.disturbances, **timing)
     sources = Sources(path.parent, run)
@@ -78,9 +110,8 @@ def prepare(path: Path, mode: str | None = None) -> Prepared:
         with _at(path, "weather") as key:
             ambient_c = sources.weather(key, scenario.weather)
     fleets: list[PreparedFleet] = []
+    functions = _functions(path, scenario)
     for a, aggregator in enumerate(scenario.aggregator):
-        with _at(path, f"aggregator[{a}].policy"):
-            find_policy(aggregator.policy)
         for f, entry in enumerate(aggregator.fleet):
             twins = sum(earlier.kind == entry.kind for earlier in aggregator.fleet[:f])
             name = entry.name or f"{aggregator.name}/{entry.kind}-{twins}"
@@ -96,7 +127,20 @@ def prepare(path: Path, mode: str | None = None) -> Prepared:
     operator = _operator(path, scenario, run, sources)
     with _at(path, f"grid {scenario.grid.source!r}"):
         network, grid_warnings = _checked_network(scenario, operator, run)
-    return Prepared(scenario, run, operator, fleets, ambient_c, sources.readings, network, grid_warnings)
+    return Prepared(
+        path, scenario, run, operator, fleets, ambient_c, sources.readings, network, grid_warnings, functions,
+        sources.has_drawn,
+    )  # fmt: skip
+
+
+def _functions(path: Path, scenario: Scenario) -> dict[str, Callable[..., Any]]:
+    functions: dict[str, Callable[..., Any]] = {}
+    for a, entry in enumerate(scenario.aggregator):
+        for key, find in (("policy", find_policy), ("controller", find_function)):
+            if (name := getattr(entry, key)) is not None and (name not in functions or ":" not in name):
+                with _at(path, f"aggregator[{a}].{key}"):
+                    functions[name] = find(name, path.parent)
+    return functions
 
 
 def _fleet_settings(path: Path, place: str, entry: FleetEntry, name: str, sources: Sources) -> FleetSettings:

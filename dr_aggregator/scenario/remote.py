@@ -10,9 +10,10 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import mosaik_api_v3
@@ -22,6 +23,7 @@ from pandapower import pandapowerNet
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.scenario.model import Remote
 from dr_aggregator.schema import Model, pack
+from dr_aggregator.simulators.between import META_KEY, VERSION, decoded, encoded
 from dr_aggregator.simulators.nets import net_as_json
 from dr_aggregator.simulators.wire import (
     FAILURE,
@@ -39,7 +41,7 @@ _EXIT_S = 5.0
 class _Child:
     """A server of our own, which calls us. It takes no call itself, so it can trust its one peer."""
 
-    def __init__(self, role: str, limits: Remote) -> None:
+    def __init__(self, role: str, limits: Remote, first_on_path: list[str]) -> None:
         self._listener = listen(Address(LOOPBACK, 0))
         options = "--connect", str(Address(*self._listener.getsockname())), "--timeout-s", "0", "--trust"
         limit = "--max-message-mb", str(limits.max_message_mb)
@@ -47,7 +49,9 @@ class _Child:
             [sys.executable, "-P", "-m", "dr_aggregator", "serve", role, *options, *limit],
             stdin=subprocess.DEVNULL,
             env=os.environ
-            | {"PYTHONPATH": os.pathsep.join(sys.path)},  # a user's policy is found as it is here
+            | {
+                "PYTHONPATH": os.pathsep.join(first_on_path + sys.path)
+            },  # a user's policy is found as it is here
             process_group=0,  # Ctrl-C is for the orchestrator, which then ends its children
         )
 
@@ -77,6 +81,16 @@ class _Child:
         self._listener.close()
 
 
+class _Party:
+    """Stands in for a party of the loop, between two periods."""
+
+    def __init__(self, call: Callable[..., Any]) -> None:
+        self._call = call
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._call, method)
+
+
 class StandIn(mosaik_api_v3.Simulator):
     """Passes mosaik's calls on to a simulator at an address or in a child process."""
 
@@ -86,11 +100,13 @@ class StandIn(mosaik_api_v3.Simulator):
         where = f"process {place.process.pid}" if isinstance(place, _Child) else str(place)
         self._label = f"the {role} simulator ({where})"
         self._connection: Connection | None = None
+        self.takes_calls = False  # between periods, as only our own simulators do
 
     def init(self, sid: str, time_resolution: float = 1.0, **parameters: Any) -> Any:
         meta = self._call("init", sid, time_resolution=time_resolution, **_plain(parameters))
         if not isinstance(meta, dict) or not isinstance(meta.get("models"), dict):
             raise RunError(f"{self._label}: its reply to init describes no models")
+        self.takes_calls = meta.get(META_KEY) == VERSION
         return meta
 
     def create(self, num: int, model: str, **parameters: Any) -> Any:
@@ -109,6 +125,14 @@ class StandIn(mosaik_api_v3.Simulator):
         ):
             raise RunError(f"{self._label}: its reply to get_data is not {{entity: {{attribute: value}}}}")
         return data
+
+    def begin_at(self, step: int) -> None:
+        self._call("begin_at", step)
+
+    def party_of(self, eid: str) -> Any:
+        return _Party(
+            lambda method, *given: decoded(self._call("call_party", eid, method, encoded([*given])))
+        )
 
     def stop(self) -> None:
         """Say that the run has ended well. A server that is closed without this knows that it has not."""
@@ -189,14 +213,16 @@ def _plain(value: Any) -> Any:
 
 
 @contextmanager
-def stand_ins(remote: Remote, processes: bool) -> Iterator[dict[str, StandIn]]:
+def stand_ins(remote: Remote, processes: bool, policy_folders: list[str]) -> Iterator[dict[str, StandIn]]:
     """Yield one for each simulator that runs elsewhere, by its SIM_CONFIG name. No child outlives this."""
     found = {}
     with ExitStack() as stack:
         for name in ("Loads", "Aggregator", "Operator"):
-            role = name.lower()
+            role, modules = name.lower(), policy_folders if name == "Loads" else []
             if (address := getattr(remote, role)) or processes:
-                found[name] = StandIn(role, Address.of(address) if address else _Child(role, remote), remote)
+                found[name] = StandIn(
+                    role, Address.of(address) if address else _Child(role, remote, modules), remote
+                )
                 stack.callback(found[name].close)
         yield found
         for stand_in in found.values():

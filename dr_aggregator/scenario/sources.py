@@ -47,6 +47,7 @@ class Sources:
         self._folder, self._timing, self._timeline = folder, timing, timing.timeline
         self._span = self._timeline.start, timedelta(minutes=timing.step_minutes), self._timeline.span
         self.readings: dict[str, Reading] = {}
+        self.has_drawn = False  # whether the seed has had a part in anything
 
     def _path(self, file: str) -> Path:
         return self._folder / file.replace("\\", "/")
@@ -124,6 +125,7 @@ class Sources:
         loaded = load_grid(source, self._folder, options=grid.options, seed=self._timing.seed)
         net, facts = loaded.net, {}
         check_for_dc(net)
+        self.has_drawn |= "drawn at random" in loaded.reading.facts
         net.line["max_i_ka"] *= grid.line_rating_scale
         parameters = {"grid": net}
         if not grid.profiles:
@@ -161,7 +163,7 @@ class Sources:
                 )
             days = replay.days_to_draw(start, hours)
             check_limit(sessions.file, count * days, MOST_DRAWN_SESSIONS, "vehicles × days to draw")
-            draws = Draws(self._timing.seed, name)
+            draws, self.has_drawn = Draws(self._timing.seed, name), True
             uniforms = np.column_stack(
                 [draws.uniform(f"session {day}", np.arange(count)) for day in range(days)]
             )

@@ -1,8 +1,8 @@
 """A prepared scenario as a wired mosaik world."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import mosaik
 from mosaik.starters import PythonStarter
@@ -11,82 +11,158 @@ from dr_aggregator.devices.kinds import KINDS
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.loop.aggregator import AggregatorSettings
 from dr_aggregator.loop.loads import Sharding
+from dr_aggregator.loop.parties import Member, Parties
+from dr_aggregator.loop.recorder import Recorder
+from dr_aggregator.results.checkpoint import Checkpoint
 from dr_aggregator.scenario.cluster import sharding
+from dr_aggregator.scenario.conductor import Conductor
 from dr_aggregator.scenario.interrupts import Interrupts
 from dr_aggregator.scenario.prepare import Prepared
-from dr_aggregator.scenario.remote import stand_ins
+from dr_aggregator.scenario.remote import StandIn, stand_ins
+from dr_aggregator.scenario.resume import Checkpoints
 from dr_aggregator.schema import Model
+from dr_aggregator.simulators.recorder import RecorderEntity, RecorderSimulator
 from dr_aggregator.simulators.wiring import SIM_CONFIG, connect_loop
+from dr_aggregator.user_code import holds_module
 
-OnStep = Callable[[int], None]
+_PARTIES = "Loads", "Aggregator", "Operator"
 
 
-def simulate(prepared: Prepared, out: Path, on_step: OnStep, processes: bool) -> None:
-    """Run the co-simulation, one tick a period. The recorder writes the tables into `out`."""
-    scenario, steps, recorded = prepared.scenario, prepared.run.timeline.steps, 0
+class Job(NamedTuple):
+    prepared: Prepared
+    recorder: Recorder
+    checkpoints: Checkpoints
+    start: Checkpoint
+    on_step: Callable[[int], None]  # called with the number of steps done
+
+
+def simulate(job: Job, processes: bool) -> None:
+    """Run the co-simulation from the job's checkpoint on, one tick a period."""
+    scenario, folder = job.prepared.scenario, job.prepared.path.parent
+    beside = any(":" in fleet.policy and holds_module(folder, fleet.policy) for fleet in job.prepared.fleets)
     with (
         Interrupts() as interrupts,
         sharding(scenario.dask) as dask,
-        stand_ins(scenario.remote, processes) as elsewhere,
+        stand_ins(scenario.remote, processes, [str(folder.resolve())] * beside) as elsewhere,
     ):
-
-        def after_step(done: int) -> None:
-            nonlocal recorded
-            recorded = done
-            on_step(done)
-            interrupts.check()
-
-        starters = {name: PythonStarter(lambda s=s: s) for name, s in elsewhere.items()}  # type: ignore[arg-type]
-        interrupts.run(_run(SIM_CONFIG | starters, prepared, dask, out, after_step))
-        if recorded < steps:
-            raise RunError(f"the run stopped after {recorded} of {steps} steps")
+        world = _World(job, elsewhere, dask, interrupts)
+        interrupts.run(world.run())
+        if world.steps_done < (steps := job.prepared.run.timeline.steps):
+            raise RunError(f"the run stopped after {world.steps_done} of {steps} steps")
 
 
-async def _run(
-    simulators: dict[str, Any], prepared: Prepared, dask: Sharding | None, out: Path, on_step: OnStep
-) -> None:
-    scenario, run = prepared.scenario, _keys(prepared.run)
-    async with mosaik.AsyncWorld(
-        simulators,
-        mosaik_config={"start_timeout": float("inf")},  # the stand-ins have limits of their own
-        time_resolution=prepared.run.step_minutes * 60,
-        cache=False,
-        max_loop_iterations=scenario.operator.max_rounds + 10,
-        skip_greetings=True,
-        configure_logging=False,
-    ) as world:
-        with world.group():
-            loads, aggregators, operators = [
-                await world.start(name, **run) for name in ("Loads", "Aggregator", "Operator")
-            ]
-        recorders = await world.start("Recorder", **run)
-        recorder = await recorders.Recorder(out=out, overwrite=True, on_step=on_step)
-        members = {}
-        for entry in scenario.aggregator:
-            aggregator = await _model(aggregators, "aggregator", "Aggregator")(
-                **_keys(entry, AggregatorSettings)
+class _World:
+    _conductor: Conductor
+
+    def __init__(
+        self, job: Job, elsewhere: Mapping[str, StandIn], dask: Sharding | None, interrupts: Interrupts
+    ) -> None:
+        self._job, self._elsewhere, self._dask, self._interrupts = job, elsewhere, dask, interrupts
+        self._prepared, self.steps_done = job.prepared, job.start.step
+        self._simulators = {name: elsewhere.get(name) or _new_simulator(name) for name in _PARTIES}
+        self._simulators["Recorder"] = _ReadyRecorder(RecorderEntity(job.recorder, self._after_step))
+
+    async def run(self) -> None:
+        scenario, run = self._prepared.scenario, _keys(self._prepared.run)
+        steered = any(entry.controller for entry in scenario.aggregator)
+        async with mosaik.AsyncWorld(
+            {name: PythonStarter(lambda s=s: s) for name, s in self._simulators.items()},  # type: ignore[arg-type]
+            mosaik_config={"start_timeout": float("inf")},  # the stand-ins have limits of their own
+            time_resolution=self._prepared.run.step_minutes * 60,
+            cache=False,
+            max_loop_iterations=scenario.operator.max_rounds + 10,
+            skip_greetings=True,
+            configure_logging=False,
+        ) as world:
+            with world.group():
+                started = {name: await world.start(name, **run) for name in _PARTIES}
+            recorder = await (await world.start("Recorder", **run)).Recorder()
+            operator, members, parties = await self._create(started)
+            if steered or scenario.output.devices or scenario.output.plans or self.steps_done:
+                self._require_calls()
+            # mosaik keeps a simulator from running ahead of those that it feeds. So with the loads
+            # connected to the recorder, all parties are between two periods in `_after_step`.
+            connect_loop(
+                world, operator, members, recorder, record_loads=scenario.output.load_power or steered
             )
-            members[aggregator] = [
-                await _model(loads, "loads", KINDS[fleet.settings.kind].model)(
-                    **_keys(fleet.settings),
+            self._conductor = Conductor(self._prepared, parties)
+            self._job.recorder.amended = self._conductor.amended
+            if self._job.start.state:
+                self._conductor.restore(self._job.start.state)
+                for simulator in self._simulators.values():
+                    simulator.begin_at(self.steps_done)
+            self._conductor.controllers.command(self.steps_done, {}, {})
+            await world.run(until=self._prepared.run.timeline.steps - self.steps_done)
+
+    async def _create(self, started: Mapping[str, Any]) -> tuple[Any, dict[Any, list[Any]], Parties]:
+        """Return the operator's entity, each aggregator's with those of its loads, and their parties."""
+        prepared, party_of = self._prepared, {name: self._simulators[name].party_of for name in _PARTIES}
+        members: dict[Any, list[Any]] = {}
+        aggregators, fleets = {}, {}
+        for entry in prepared.scenario.aggregator:
+            entity = await _model(started, "Aggregator", "Aggregator")(**_keys(entry, AggregatorSettings))
+            members[entity], aggregators[entry.name] = [], party_of["Aggregator"](entity.eid)
+            for fleet in (fleet for fleet in prepared.fleets if fleet.aggregator == entry.name):
+                load = await _model(started, "Loads", KINDS[fleet.settings.kind].model)(
+                    **_without(_keys(fleet.settings), thermostat=True),
                     name=fleet.name,
-                    policy=fleet.policy,
+                    policy=fleet.policy if "Loads" in self._elsewhere else prepared.functions[fleet.policy],
                     ambient_c=prepared.ambient_c,
-                    dask=dask,
+                    dask=self._dask,
                 )
-                for fleet in prepared.fleets
-                if fleet.aggregator == entry.name
-            ]
-        operator = await _model(operators, "operator", "Operator")(**_keys(prepared.operator))
-        connect_loop(world, operator, members, recorder, record_loads=scenario.output.load_power)
-        await world.run(until=prepared.run.timeline.steps)
+                members[entity].append(load)
+                party = party_of["Loads"](load.eid)
+                fleets[fleet.name] = Member(fleet.name, fleet.settings.count, entry.name, load.full_id, party)
+        keys = _without(_keys(prepared.operator), gen_mw={}, storage_mw={}, load_mvar={}, sgen_mvar={})
+        keys |= {} if "Operator" in self._elsewhere else {"grid": prepared.network}
+        operator = await _model(started, "Operator", "Operator")(**keys)
+        settings = {entry.name: entry for entry in prepared.scenario.aggregator}
+        return operator, members, Parties(party_of["Operator"](operator.eid), aggregators, settings, fleets)
+
+    def _after_step(self, done: int) -> None:
+        self.steps_done, goes_on = done, done < self._prepared.run.timeline.steps
+        if goes_on and all(stand_in.takes_calls for stand_in in self._elsewhere.values()):
+            self._job.checkpoints.save_if_due(done, self._conductor.state)
+        self._job.on_step(done)
+        self._interrupts.check()
+        if goes_on:
+            self._conductor.controllers.command(done, {}, {})
+
+    def _require_calls(self) -> None:
+        for name, stand_in in self._elsewhere.items():
+            if not stand_in.takes_calls:
+                raise InputError(
+                    f"remote.{name.lower()}: controllers, output.devices, output.plans and resuming need a "
+                    "server of this release there; use one, or leave them out"
+                )
 
 
-def _model(simulator: Any, role: str, name: str) -> Any:
-    if name not in simulator.models:
+class _ReadyRecorder(RecorderSimulator):
+    """The run has prepared its folder itself, which may hold the steps before a checkpoint."""
+
+    def __init__(self, entity: RecorderEntity) -> None:
+        super().__init__()
+        self._entity = entity
+
+    def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> RecorderEntity:
+        return self._entity
+
+
+def _new_simulator(name: str) -> Any:
+    module, _, cls = SIM_CONFIG[name]["python"].partition(":")
+    return getattr(import_module(module), cls)()
+
+
+def _without(keys: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """Leave out these keys at their defaults: a server of the first release would refuse them."""
+    return {key: value for key, value in keys.items() if key not in defaults or value != defaults[key]}
+
+
+def _model(started: Mapping[str, Any], role: str, name: str) -> Any:
+    if name not in (simulator := started[role]).models:
         raise InputError(
-            f"remote.{role}: that server has no model {name}, only {', '.join(simulator.models):.200}; "
-            "check the address"
+            f"remote.{role.lower()}: that server has no model {name}, "
+            f"only {', '.join(simulator.models):.200}; check the address"
         )
     return simulator.models[name]
 

@@ -10,6 +10,7 @@ import mosaik_api_v3
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.schema import parse, suggestion
+from dr_aggregator.simulators.between import META_KEY, VERSION, decoded, encoded
 from dr_aggregator.simulators.measurements import Measurement
 from dr_aggregator.simulators.turns import Entity, Messages, Outputs, Turns
 from dr_aggregator.simulators.wiring import RUN_SETTINGS, require_same_settings
@@ -43,7 +44,7 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
             "non-persistent": having("message"),
         }
         models = {model: description | {"params": names} for model, names in self.parameters.items()}
-        meta: Any = {"type": "hybrid", "models": models}
+        meta: Any = {"type": "hybrid", "models": models, META_KEY: VERSION}
         super().__init__(meta)
         self.entities: dict[str, E] = {}
         self._values: dict[str, dict[str, float]] = {}
@@ -51,7 +52,7 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         self._turns: dict[str, Turns] = {}
         self._measurements: dict[str, Measurement] = {}
         self._triggers, self._measured = having("trigger"), having("measurement")
-        self._step = -1
+        self._step, self._first_step = -1, 0
 
     def init(self, sid: str, time_resolution: float = 1.0, **parameters: Any) -> Any:
         self.run = parse(RunSettings, parameters, f"simulator {sid}")
@@ -89,17 +90,34 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         """Return what `connect_loop` checks of an entity."""
         return {RUN_SETTINGS: self._settings}
 
+    def begin_at(self, step: int) -> None:
+        """Take tick 0 for the start of this step, as a resumed run does."""
+        self._first_step = step
+
+    def party_of(self, eid: str) -> Any:
+        if (party := getattr(self.entities.get(eid), "party", None)) is None:
+            raise RunError(f"there is no party {eid!r:.60}")
+        return party
+
+    def call_party(self, eid: str, method: str, arguments: list[Any]) -> Any:
+        """Serve a call between two periods that came over a socket."""
+        if method not in (party := self.party_of(eid)).BETWEEN_PERIODS:
+            raise RunError(f"{eid} takes no call {method!r:.60} between periods")
+        return encoded(getattr(party, method)(*decoded(arguments)))
+
     def setup_done(self) -> None:
         if getattr(self._world, "rt_factor", None) and _has_a_group(self._world):
             raise InputError(
                 "mosaik cannot run a group with rt_factor; leave it out, and keep to real time by waiting in "
                 "the recorder's on_step, as docs/simulators.md shows"
             )
-        if (until := getattr(self._world, "until", math.inf)) < self._steps * self._ticks:
-            self._steps = math.ceil(until / self._ticks)
+        if (until := getattr(self._world, "until", math.inf)) < (
+            self._steps - self._first_step
+        ) * self._ticks:
+            self._steps = self._first_step + math.ceil(until / self._ticks)
 
     def step(self, time: int, inputs: Any, max_advance: float) -> int:
-        step = time // self._ticks
+        step = self._first_step + time // self._ticks
         if step >= self.run.timeline.steps:
             raise RunError(f"the world runs past hours = {self.run.hours:g}; raise it, or lower `until`")
         new_period, self._step = step > self._step, step
@@ -109,7 +127,7 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
             outputs = self._call(eid, inputs.get(eid, {}), period, new_period, time % self._ticks == 0)
             self._values[eid] |= {name: outputs.pop(name) for name in self._values[eid] if name in outputs}
             self._messages[eid] = outputs
-        return (step + 1) * self._ticks
+        return (step + 1 - self._first_step) * self._ticks
 
     def _call(self, eid: str, given: Messages, period: str, new_period: bool, on_time: bool) -> Outputs:
         # Without its cache, mosaik keeps this very dict if the entity has a persistent input. Taking the
@@ -118,7 +136,7 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
         turns, measurement = self._turns[eid], self._measurements.get(eid)
         values = given.get(measurement.attribute, {}) if measurement else {}
         may_repeat = bool(values) and self._world is None
-        if self._step == 0:
+        if self._step == self._first_step:
             senders = {sender for messages in arrived.values() for sender in messages} & set(self._started)
             require_same_settings(
                 [(self._sid, self._settings), *map(self._started.__getitem__, sorted(senders))]

@@ -9,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.grid.network import copy_net
+from dr_aggregator.grid.network import Network, copy_net
 from dr_aggregator.inputs.files import MAX_BUSES, check_limit
 from dr_aggregator.inputs.grids.loading import read_grid
 
@@ -40,6 +40,8 @@ def net_from(grid: Any, trusted: bool, seed: int | None = None) -> Any:
 
     Unless the sender is trusted, nothing that it names is opened or imported.
     """
+    if isinstance(grid, Network):  # a scenario has built it already
+        return grid
     if isinstance(grid, pp.pandapowerNet):
         return copy_net(grid)
     if not isinstance(grid, str | Path):

@@ -11,7 +11,6 @@ from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.loop.messages import Account, Detail, Settlement
 from dr_aggregator.loop.recorder import Recorder
 from dr_aggregator.loop.rows import step_rows
-from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.results.tables import prepare_folder
 from dr_aggregator.schema import Model, parse
 from dr_aggregator.simulators.base import Role, Simulator
@@ -25,10 +24,8 @@ class RecorderSettings(Model):
 
 
 class RecorderEntity:
-    def __init__(self, settings: RecorderSettings, run: RunSettings) -> None:
-        prepare_folder(settings.out, settings.overwrite)
-        self.recorder, self._on_step = Recorder(settings.out, run.timeline), settings.on_step
-        self.label = f"the recorder of {settings.out}"
+    def __init__(self, recorder: Recorder, on_step: Callable[[int], Any] | None) -> None:
+        self.recorder, self._on_step, self.label = recorder, on_step, f"the recorder of {recorder.folder}"
 
     def exchange(self, step: int, measured: float | None) -> Exchange:
         heard = yield Turn({}, ("settlement", "account", "detail"), patient=True)
@@ -70,7 +67,9 @@ class RecorderSimulator(Simulator[RecorderEntity]):
             raise InputError(
                 f"{eid}: a recorder writes to the folder that its peer names; serve with --trust"
             )
-        return RecorderEntity(parse(RecorderSettings, parameters, eid), self.run)
+        settings = parse(RecorderSettings, parameters, eid)
+        prepare_folder(settings.out, settings.overwrite)
+        return RecorderEntity(Recorder(settings.out, self.run.timeline), settings.on_step)
 
     def setup_done(self) -> None:
         super().setup_done()

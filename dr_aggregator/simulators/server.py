@@ -24,6 +24,8 @@ _ARGUMENTS: dict[str, Any] = {
     "setup_done": tuple[()],
     "step": tuple[_Time, dict[str, dict[str, dict[str, Any]]], float],  # a float if `until` is one
     "get_data": tuple[dict[str, list[str]]],
+    "begin_at": tuple[_Time],
+    "call_party": tuple[str, str, list[Any]],
 }
 _CHECKS = {name: TypeAdapter(types, config=ConfigDict(strict=True)) for name, types in _ARGUMENTS.items()}
 

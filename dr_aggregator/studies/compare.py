@@ -1,21 +1,26 @@
 """Run one scenario in every mode, on the same draws, and set the results side by side."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from numba.core import event
 
-from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.errors import RunError, as_run_error
 from dr_aggregator.report.compare import write_comparison
-from dr_aggregator.results.comparison import compare_runs
+from dr_aggregator.results.comparison import BASELINE, CONTROLLER, Valuation, compare_runs
 from dr_aggregator.results.summary import write_json
 from dr_aggregator.results.tables import prepare_folder
+from dr_aggregator.scenario.interrupts import Interrupts
 from dr_aggregator.scenario.limits import load_periods
-from dr_aggregator.scenario.prepare import Prepared, prepare
-from dr_aggregator.scenario.run import Progress, run_prepared
+from dr_aggregator.scenario.model import read_scenario
+from dr_aggregator.scenario.prepare import Prepared, prepare, with_simulation
+from dr_aggregator.scenario.run import Progress
+from dr_aggregator.scenario.stepper import Stepper, refuse_servers
 
 # By folder: the mode, and the form of every bid where it is not the scenario's own.
 RUNS = {
@@ -34,32 +39,45 @@ def compare_modes(
     path: Path, out: Path, overwrite: bool = False, progress: Progress | None = None
 ) -> dict[str, Any]:
     """Write each run into its folder in `out`, then compare.json, which is returned, and compare.html."""
-    prepared = prepare(path, "uncontrolled")
-    if (remote := prepared.scenario.remote).loads or remote.aggregator or remote.operator:
-        raise InputError(f"{path}: remote: a server ends after one run; remove the addresses to compare")
-    reason = why_not_central(prepared)
-    left_out = {"central": reason} if reason else {}
-    names = [name for name in RUNS if name not in left_out]
+    own_mode, prepared = read_scenario(path).simulation.mode, prepare(path, BASELINE)
+    refuse_servers(prepared)
+    variants = {name: _variant(prepared, *run) for name, run in RUNS.items()}
+    if any(entry.controller for entry in prepared.scenario.aggregator):
+        variants[CONTROLLER] = prepare(path)
+    left_out = {"central": reason} if (reason := why_not_central(prepared)) else {}
+    variants = {name: variant for name, variant in variants.items() if name not in left_out}
     prepare_folder(out, overwrite, ("compare.json", "compare.html"))
-    for name in RUNS:
-        if name in names or (out / name).is_dir():  # an earlier central run must not pass for this one's
+    for name in (*RUNS, CONTROLLER):
+        if name in variants or (out / name).is_dir():  # an earlier run must not pass for this comparison's
             prepare_folder(out / name, overwrite)
 
-    steps, seconds = prepared.run.timeline.steps, {}
-    for number, name in enumerate(names):
+    done, total, valuations = count(1), len(variants) * prepared.run.timeline.steps, {}
+    with Interrupts() as interrupts:
 
-        def on_step(done: int, before: int = number * steps) -> None:
+        def on_step() -> None:
+            interrupts.check()
             if progress:
-                progress(before + done, len(names) * steps)
+                progress(next(done), total)
 
-        try:
-            seconds[name] = _timed_run(_variant(prepared, *RUNS[name]), out / name, on_step)
-        except RunError as error:
-            raise RunError(f"the {name} run: {error}") from None
-    comparison = compare_runs(out, seconds, left_out)
+        for name, variant in variants.items():
+            try:
+                valuations[name] = _valued_run(variant, out / name, on_step)
+            except RunError as error:
+                raise RunError(f"the {name} run: {error}") from None
+    comparison = compare_runs(out, valuations, left_out, with_simulation(prepared, mode=own_mode).resolved())
+    longest = max(valuation.end_state.periods for valuation in valuations.values())
+    comparison["repeated_series"] = _repeated_series(prepared, longest)
     write_json(out / "compare.json", comparison)
     write_comparison(out)
     return comparison
+
+
+def own_run(comparison: Mapping[str, Any]) -> str | None:
+    """Return the run that is the scenario as it was written, if one is."""
+    scenario = comparison["scenario"]
+    mode, bids = scenario["simulation"]["mode"], {entry["bid"] for entry in scenario["aggregator"]}
+    same = [name for name, (own, bid) in RUNS.items() if own == mode and (bid is None or bids == {bid})]
+    return next((name for name in (CONTROLLER, *same) if name in comparison["runs"]), None)
 
 
 def why_not_central(prepared: Prepared) -> str | None:
@@ -79,28 +97,44 @@ def why_not_central(prepared: Prepared) -> str | None:
 
 
 def _variant(prepared: Prepared, mode: str, bid: str | None) -> Prepared:
+    """Return the scenario in this mode, without its controllers."""
     scenario = prepared.scenario
-    changes = {
-        "simulation": scenario.simulation.model_copy(update={"mode": mode}),
-        "aggregator": [entry.model_copy(update={"bid": bid or entry.bid}) for entry in scenario.aggregator],
-    }
-    return replace(
-        prepared,
-        scenario=scenario.model_copy(update=changes),
-        run=prepared.run.model_copy(update={"mode": mode}),
+    entries = [e.model_copy(update={"bid": bid or e.bid, "controller": None}) for e in scenario.aggregator]
+    return with_simulation(
+        replace(prepared, scenario=scenario.model_copy(update={"aggregator": entries})), mode=mode
     )
 
 
-def _timed_run(prepared: Prepared, out: Path, on_step: Callable[[int], None]) -> float:
-    """Return the seconds until the last step, less those in which Numba compiled or loaded kernels."""
+def _valued_run(prepared: Prepared, out: Path, on_step: Callable[[], None]) -> Valuation:
+    with closing(Stepper(prepared, out, overwrite=True)) as stepper, as_run_error():
+        seconds = _timed(stepper, on_step)
+        return Valuation(
+            stepper.use_up_end_state(), stepper.energy_prices(), stepper.promised_slack_cost, seconds
+        )
+
+
+def _timed(stepper: Stepper, on_step: Callable[[], None]) -> float:
+    """Return the seconds of the steps, less those in which Numba compiled or loaded kernels."""
     compiling: list[float] = []
-    start = end = perf_counter()
-
-    def progress(done: int, _: int) -> None:
-        nonlocal end
-        end = perf_counter()
-        on_step(done)
-
     with event.install_timer("numba:compiler_lock", compiling.append):
-        run_prepared(prepared, out, True, progress)
+        start = perf_counter()
+        while not stepper.done:
+            stepper.advance()
+            on_step()
+        end = perf_counter()
     return end - start - sum(compiling)
+
+
+def _repeated_series(prepared: Prepared, periods_after: int) -> dict[str, float]:
+    """Return, by key, the hours for which a file has no values although the end state's plan needs them."""
+    timeline = prepared.run.timeline
+    series = {
+        f"grid.{key}": getattr(prepared.operator, key) for key in ("price", "load_scale", "renewable_scale")
+    }
+    series = {
+        key: values
+        for key, values in (series | {"weather": prepared.ambient_c}).items()
+        if values is not None
+    }
+    missing = {key: timeline.steps + periods_after - len(values) for key, values in series.items()}
+    return {key: periods * timeline.step_hours for key, periods in missing.items() if periods > 0}

@@ -9,10 +9,9 @@ import pytest
 
 from dr_aggregator.report.compare import write_comparison
 from dr_aggregator.report.run import write_report
-from dr_aggregator.results.comparison import compare_runs
 from dr_aggregator.results.summary import write_json
 from tests.report.pages import figures
-from tests.results.folders import write_run
+from tests.results.folders import compare_folders, write_run
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 NAME = "</script><img src=x onerror=boom()>"
@@ -65,7 +64,7 @@ def test_both_pages_draw_every_figure_without_a_request_or_an_error(tmp_path):
             events=[event],
         )
     write_report(tmp_path / "negotiated")
-    write_json(tmp_path / "compare.json", compare_runs(tmp_path, dict.fromkeys(names, 1), {}))
+    write_json(tmp_path / "compare.json", compare_folders(tmp_path, {name: {} for name in names}))
     write_comparison(tmp_path)
 
     for page, count, label in (("negotiated/report.html", 12, NAME), ("compare.html", 4, "promised")):

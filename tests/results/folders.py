@@ -3,9 +3,13 @@
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+import pandas as pd
+
+from dr_aggregator.results.comparison import Valuation, compare_runs
+from dr_aggregator.results.end_state import EndState
 from dr_aggregator.results.events import responses
-from dr_aggregator.results.summary import summarise, write_json
-from dr_aggregator.results.tables import append_rows
+from dr_aggregator.results.summary import read_json, summarise, write_json
+from dr_aggregator.results.tables import append_rows, read_table
 
 SERIES = {
     **{"dispatch_mw": 1.0, "realised_mw": 1.0, "price": 50.0, "realised_price": 50.0, "bus": 4},
@@ -68,9 +72,21 @@ def write_run(
     summary = summarise(folder, steps, step_hours) | {
         "events": responses(folder, events, step_hours),
         "repaired_rows": 0,
+        "grid_warnings": [],
+        "expectations": [],
         "inputs": {},
         "scenario": scenario | {"disturbances": {"load_error": load_error}},
         "versions": {},
     }
     write_json(folder / "summary.json", summary | more)
     return summary | more
+
+
+def compare_folders(folder, ends, prices=(50,)):
+    """`ends` has, for each run in the folder, the fields of its end state that are not zero."""
+    scenario = read_json(folder / "negotiated" / "summary.json")["scenario"]
+    names = read_table(folder / "negotiated", "timeseries")["aggregator"].unique()
+    nothing = dict.fromkeys(("drawn_mwh", "owed_mwh"), dict.fromkeys(names, 0.0))
+    by_step = pd.DataFrame(dict.fromkeys(names, prices))
+    valuations = {name: Valuation(EndState(**nothing | end), by_step, 0.0, 1.0) for name, end in ends.items()}
+    return compare_runs(folder, valuations, {}, scenario) | {"repeated_series": {}}

@@ -39,7 +39,7 @@ def test_results_do_not_depend_on_the_shards(tmp_path, cluster, mode):
         )
 
 
-def test_killed_worker_stops_the_run_and_keeps_the_steps_done(tmp_path):
+def test_killed_worker_stops_the_run_and_keeps_the_steps_done_for_resuming(tmp_path):
     psutil = pytest.importorskip("psutil")
     earlier = set(psutil.Process().children(recursive=True))
 
@@ -60,3 +60,16 @@ def test_killed_worker_stops_the_run_and_keeps_the_steps_done(tmp_path):
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["status"], summary["steps"]) == ("incomplete", 2)
     assert len(pd.read_csv(tmp_path / "timeseries.csv")) == 4 and not workers()
+
+    dra.run_scenario(write_scenario(tmp_path, more="\n[dask]\nworkers = 1\n"), tmp_path, resume=True)
+    dra.run_scenario(write_scenario(tmp_path), tmp_path / "whole")
+    got, expected = (pd.read_csv(folder / "fleets.csv") for folder in (tmp_path, tmp_path / "whole"))
+    pd.testing.assert_frame_equal(got, expected, rtol=1e-12, atol=1e-12)
+
+
+def test_a_copy_of_a_simulation_keeps_the_cluster_after_the_original_has_closed(tmp_path):
+    with dra.Simulation(write_scenario(tmp_path, more="\n[dask]\nworkers = 1\nshards = 2\n")) as sim:
+        sim.step({"north": 0.07})
+        twin, expected = sim.copy(), sim.step()
+    with twin:
+        assert twin.step() == expected

@@ -86,7 +86,7 @@ def test_a_bug_in_a_policy_is_named_with_its_line(tmp_path, monkeypatch, more):
     monkeypatch.syspath_prepend(tmp_path)
     path = write_scenario(tmp_path, {"bus = 8": 'bus = 8\npolicy = "buggy:policy"'}, more)
     with pytest.raises(
-        dra.RunError, match=r"policy raised AttributeError: .*\(buggy.py, line 2\)$"
+        dra.RunError, match=r"policy\(\) raised AttributeError: .*\(buggy.py, line 2\)$"
     ) as caught:
         dra.run_scenario(path, tmp_path / "out")
     assert "worker" not in str(caught.value)

@@ -11,7 +11,7 @@ from dr_aggregator.results.events import responses_against
 from dr_aggregator.scenario.prepare import prepare
 
 FOLDER = Path(__file__).parents[2] / "scenarios"
-EXAMPLES = "transmission", "feeder", "heat_pumps", "stress"
+EXAMPLES = "transmission", "feeder", "heat_pumps", "stress", "own_controller"
 
 
 def shortened(name, folder, mode, **keys):
@@ -35,7 +35,9 @@ def test_on_the_congested_net_only_negotiated_plans_are_deliverable(tmp_path):
     outer, negotiated = (
         shortened("transmission", tmp_path, mode, hours=2) for mode in ("outer", "negotiated")
     )
-    assert outer["undeliverable_share"] > 0.01 > 1e-3 > negotiated["undeliverable_share"]
+    # The split of a deliverable plan stops once its later periods are met to 1e-2, and that miss is recorded.
+    assert outer["undeliverable_share"] > 0.01 > negotiated["undeliverable_share"] > 0
+    assert negotiated["undelivered_mwh"] < 1e-6 * negotiated["dispatched_mwh"]
     prices = pd.read_csv(tmp_path / "negotiated" / "buses.csv").groupby("time")["price"]
     assert (prices.max() - prices.min()).max() > 1
 

@@ -18,6 +18,8 @@ from tests.scenario.small import write_scenario
 MORE = """
 [output]
 load_power = true
+devices = true
+plans = true
 
 [[event]]
 kind = "curtailment"
@@ -53,7 +55,7 @@ def test_the_terminal_and_the_page_show_the_costs_of_the_runs(compared):
     for text in (printed, words(folder / "compare.html")):
         shown = re.search(r"Cost as settled((?: +[\d,.]+){5})", text)[1].replace(",", "").split()
         assert [float(cost) for cost in shown] == pytest.approx(costs, abs=0.5)
-        assert "The pooled outer bid promised a saving of" in text
+        assert "The pooled outer bid " in text and "Saving promised" in text
 
 
 def test_deliverable_modes_get_what_they_promise_and_keep_the_curtailment(compared):
@@ -71,8 +73,10 @@ def test_the_manual_names_every_file_column_and_key(compared):
     run = comparison["runs"]["negotiated"]
     names = {*summary, *summary["burden"]["tcl"], *comparison, *comparison["end_state_price"], *run}
     names |= {*summary["events"][0], *run["events"][0]} - set(summary["scenario"]["event"][0])
-    for table in TABLES:
-        names |= {f"{table}.csv", *pd.read_csv(folder / "uncontrolled" / f"{table}.csv")}
+    names |= set(run["end_state"])
+    for table in (*TABLES, "stays"):
+        mode = "negotiated" if table == "plans" else "uncontrolled"
+        names |= {f"{table}.csv", *pd.read_csv(folder / mode / f"{table}.csv")}
     docs = Path(__file__).parents[2] / "docs"
     manual = "".join((docs / page).read_text("utf-8") for page in ("results.md", "compare.md"))
     assert names - set(re.findall(r"`([\w.]+)`", manual)) == set()
@@ -113,7 +117,7 @@ def test_the_central_mode_is_left_out_where_it_would_be_slow_or_cannot_run(tmp_p
     assert reason in compare.why_not_central(prepare(write_scenario(tmp_path, changes, more)))
 
 
-def test_compiling_is_not_counted_as_run_time(monkeypatch, tmp_path):
+def test_compiling_is_not_counted_as_run_time(monkeypatch):
     clock = [0.0]
 
     class SlowCompiler(numba.core.event.Listener):
@@ -123,14 +127,15 @@ def test_compiling_is_not_counted_as_run_time(monkeypatch, tmp_path):
         def on_end(self, event):
             pass
 
-    def run(prepared, out, overwrite, progress):
-        with numba.core.event.install_listener("numba:compile", SlowCompiler()):
-            numba.njit(lambda: 1)()
-        clock[0] += 7
-        progress(1, 1)
-        clock[0] += 3  # the report
+    class OneStep:
+        done = False
 
-    monkeypatch.setattr(compare, "run_prepared", run)
+        def advance(self):
+            with numba.core.event.install_listener("numba:compile", SlowCompiler()):
+                numba.njit(lambda: 1)()
+            clock[0] += 7
+            self.done = True
+
     monkeypatch.setattr(compare, "perf_counter", lambda: clock[0])
     monkeypatch.setattr(numba.core.event, "timer", lambda: clock[0])
-    assert compare._timed_run(None, tmp_path, lambda done: None) == 7
+    assert compare._timed(OneStep(), lambda: None) == 7

@@ -1,0 +1,66 @@
+"""A scenario's result folder: what goes into it before the first step, and after the last."""
+
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from dr_aggregator.errors import RunError
+from dr_aggregator.grid.ac import voltage_limits
+from dr_aggregator.grid.network import Network
+from dr_aggregator.report.run import write_report
+from dr_aggregator.results.events import responses
+from dr_aggregator.results.expectations import judged
+from dr_aggregator.results.summary import summarise, write_json
+from dr_aggregator.scenario.prepare import Prepared
+
+_PACKAGES = "dr-aggregator", "mosaik", "mosaik-api-v3", "pandapower", "pyomo", "highspy", "numpy", "numba"
+
+
+def conclude(prepared: Prepared, out: Path, failure: str | None) -> dict[str, Any]:
+    """Write the whole summary, which is returned, and the report."""
+    summary = whole_summary(prepared, out, failure)
+    try:
+        write_json(out / "summary.json", summary)
+    except RunError as error:  # the recorder's shorter summary must not go on saying "complete"
+        with suppress(RunError):
+            totals = summarise(out, summary["planned_steps"], summary["step_hours"])
+            write_json(
+                out / "summary.json", totals | {"status": "incomplete", "failure": failure or str(error)}
+            )
+        raise
+    write_report(out)
+    return summary
+
+
+def whole_summary(prepared: Prepared, out: Path, failure: str | None) -> dict[str, Any]:
+    timeline, scenario = prepared.run.timeline, prepared.resolved()
+    summary = summarise(out, timeline.steps, timeline.step_hours)
+    if failure is not None:
+        summary |= {"status": "incomplete", "failure": failure}
+    summary |= {
+        "grid_warnings": list(prepared.grid_warnings),
+        "voltage_limits_pu": _voltage_limits(prepared.network),
+        "events": responses(out, scenario["event"], timeline.step_hours),
+        "repaired_rows": sum(reading.repairs["line"].nunique() for reading in prepared.readings.values()),
+        "inputs": {
+            key: {"file": reading.path, "facts": reading.facts, "repairs": reading.repairs.to_dict("records")}
+            for key, reading in prepared.readings.items()
+        },
+        "scenario": scenario,
+        "versions": dict(_versions()),
+    }
+    return summary | {"expectations": judged(prepared.scenario.expect, summary)}
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {package: version(package) for package in _PACKAGES}
+
+
+def _voltage_limits(network: Network) -> dict[str, list[float]]:
+    """Return the distinct limits of the supplied buses, without those of a bus pinned to one voltage."""
+    low, high = voltage_limits(network.net)[:, network.net.bus.index.isin(list(network.nodes))]
+    shown = (low < high) | (low >= high).all()
+    return {"min": sorted(set(low[shown].tolist())), "max": sorted(set(high[shown].tolist()))}

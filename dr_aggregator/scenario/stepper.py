@@ -1,0 +1,194 @@
+"""A scenario's loop in this process, one step at a time, with its results in a folder or in memory."""
+
+import weakref
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+
+from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.loop.driver import Loop, Period
+from dr_aggregator.loop.end_state import value_end_state
+from dr_aggregator.loop.recorder import MemoryRecorder, Recorder
+from dr_aggregator.loop.rows import step_rows
+from dr_aggregator.results.end_state import EndState
+from dr_aggregator.results.tables import prepare_folder
+from dr_aggregator.scenario.assembly import assemble
+from dr_aggregator.scenario.cluster import sharding
+from dr_aggregator.scenario.conductor import Conductor
+from dr_aggregator.scenario.details import write_devices
+from dr_aggregator.scenario.folder import conclude, whole_summary
+from dr_aggregator.scenario.prepare import Prepared
+
+
+@dataclass(frozen=True)
+class Step:
+    """One period as it really was. Dicts are by aggregator."""
+
+    time: datetime  # its start
+    cost: float  # of the whole grid, with `slack_cost`
+    slack_cost: float
+    dispatch_mw: dict[str, float]
+    realised_mw: dict[str, float]
+    price: dict[str, float]  # at the bus, as settled
+    comfort_violation_kh: float
+    unserved_kwh: float
+
+
+def refuse_servers(prepared: Prepared) -> None:
+    if prepared.scenario.remote.addresses:
+        raise InputError(
+            f"{prepared.path}: remote: a server ends after one run on mosaik; remove the addresses to "
+            "step or compare the scenario"
+        )
+
+
+class _Cluster:
+    """The scenario's Dask cluster, if any. A run shares it with its copies, and the last to close ends it."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        stack, self._users = ExitStack(), 0
+        self.dask = stack.enter_context(sharding(prepared.scenario.dask))
+        self._end = weakref.finalize(self, stack.close)
+
+    def join(self) -> None:
+        self._users += 1
+
+    def leave(self) -> None:
+        self._users -= 1
+        if not self._users:
+            self._end()
+
+
+class Stepper:
+    def __init__(
+        self,
+        prepared: Prepared,
+        out: Path | None = None,
+        overwrite: bool = False,
+        of: "Stepper | None" = None,
+    ) -> None:
+        """`of` is a run whose cluster this one shares."""
+        refuse_servers(prepared)
+        self.prepared, self._out, self._timeline = prepared, out, prepared.run.timeline
+        if out:
+            prepare_folder(out, overwrite)
+            write_devices(prepared, out)
+        self._recorder = Recorder(out, self._timeline) if out else MemoryRecorder(self._timeline)
+        self._cluster: _Cluster = of._cluster if of else _Cluster(prepared)
+        self._cluster.join()
+        self.steps_done, self.promised_slack_cost = 0, 0.0
+        self._energy_prices: list[dict[str, float]] = []
+        self._failure: str | None = None
+        self._over: str | None = None  # why the loop can take no further step
+        self._closed = self._concluded = False
+        try:
+            self.loop = Loop(assemble(prepared, self._cluster.dask))
+        except BaseException:
+            self._cluster.leave()
+            raise
+        self.conductor = Conductor(prepared, self.loop.parties)
+        if isinstance(self._recorder, Recorder):
+            self._recorder.amended = self.conductor.amended
+
+    @property
+    def done(self) -> bool:
+        return self.steps_done == self._timeline.steps
+
+    def require_alive(self) -> None:
+        if self._over:
+            raise InputError(f"{self._over}; start a new one")
+
+    def step(self, dispatch: Any = None, setpoints: Any = None) -> Step:
+        """Advance, and complete the folder if that was the last step."""
+        step = self.advance(dispatch, setpoints)
+        if self.done:
+            self._conclude()
+        return step
+
+    def advance(self, dispatch: Any = None, setpoints: Any = None) -> Step:
+        self.require_alive()
+        if self.done:
+            raise InputError(f"all {self.steps_done:,} steps are done; stop once `done` is true")
+        commands = self.conductor.steering.checked(dispatch, setpoints)
+        try:
+            self.conductor.controllers.command(self.steps_done, *commands)
+            period = self.loop.run_period()
+            self._record(period)
+        except BaseException as error:
+            self._failure = str(error) or type(error).__name__
+            self._over = f"the run has failed ({self._failure})"
+            with suppress(RunError):  # if the folder has become unwritable too, the first cause matters more
+                self._conclude()
+            raise
+        return _step(self._timeline.time(self.steps_done - 1), period)
+
+    def summary(self) -> dict[str, Any]:
+        if isinstance(self._recorder, Recorder):
+            return whole_summary(self.prepared, self._recorder.folder, self._failure)
+        with TemporaryDirectory() as folder:
+            self._recorder.write(Path(folder))
+            return whole_summary(self.prepared, Path(folder), self._failure)
+
+    def copy(self) -> "Stepper":
+        self.require_alive()
+        twin = Stepper(self.prepared, of=self)
+        twin.conductor.restore(self.conductor.state())
+        twin._recorder, twin.steps_done = self._recorder.in_memory(), self.steps_done
+        twin._energy_prices, twin.promised_slack_cost = list(self._energy_prices), self.promised_slack_cost
+        return twin
+
+    def energy_prices(self) -> pd.DataFrame:
+        """Return the price without penalties in each step so far, for each aggregator."""
+        return pd.DataFrame(self._energy_prices)
+
+    def use_up_end_state(self) -> EndState:
+        """Value the end state. That moves the loop on, so only the summary is left afterwards."""
+        self.require_alive()
+        self._over = "the run has ended"
+        return value_end_state(self.loop, self._timeline)
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed, self._over = True, self._over or "the run is closed"
+            try:
+                self._conclude()
+            finally:
+                self._cluster.leave()
+
+    def _record(self, period: Period) -> None:
+        parties, step = self.loop.parties, self.steps_done
+        details = (member.party.detail().message for member in parties.fleets.values())
+        tables = step_rows(*period, details if self._out else ())
+        self._recorder.record(step, tables)
+        self.steps_done += 1
+        self._energy_prices.append(parties.operator.settled.energy_prices)
+        plan = parties.operator.plan
+        first = (slack.mw * slack.price for slack in plan.slack if not slack.period) if plan else None
+        self.promised_slack_cost += (
+            period.settlement.slack_cost if first is None else sum(first) * self._timeline.step_hours
+        )
+
+    def _conclude(self) -> None:
+        if self._out and not self._concluded:
+            self._concluded = True
+            conclude(self.prepared, self._out, self._failure)
+
+
+def _step(time: datetime, period: Period) -> Step:
+    settlement, accounts = period
+    readings = [reading for account in accounts for reading in account.readings.values()]
+    return Step(
+        time,
+        settlement.cost,
+        settlement.slack_cost,
+        {name: outcome.dispatch_mw for name, outcome in settlement.aggregators.items()},
+        {account.name: account.realised_mw for account in accounts},
+        {name: outcome.realised_price for name, outcome in settlement.aggregators.items()},
+        sum(reading.comfort_violation_kh for reading in readings),
+        sum(reading.unserved_kwh for reading in readings),
+    )

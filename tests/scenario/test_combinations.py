@@ -1,0 +1,121 @@
+"""A seeded sample of combinations. However a run is driven, stopped and spread, it ends alike."""
+
+import json
+import random
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dr_aggregator as dra
+from dr_aggregator.scenario import resume
+from tests.scenario.test_resume import resumed, stopped
+
+MODULE = """
+import numpy as np
+import dr_aggregator as dra
+
+def policy(loads):
+    return dra.Sharing(loads.preferred_mw(), loads.range_mw**2)
+
+def total(seen):
+    site = seen.sites[seen.aggregator]
+    seen.memory["sum"] = seen.memory.get("sum", np.zeros(1)) + np.nansum(seen.prices) / 1e4 + 0.3
+    return site.min_mw + seen.memory["sum"][0] % 1 * (site.max_mw - site.min_mw)
+
+def profile(seen):
+    return np.full(len(seen.forecast.demand_mw), total(seen))
+
+def each(seen):
+    name = seen.sites[seen.aggregator].fleets[0]
+    return {name: seen.fleets[name]["max_mw"] * (seen.step % 2)}
+"""
+FLEETS = [
+    '"tcl", count = 12', '"tcl", count = 9, heating = true, setpoint_c = 38, thermostat = false',
+    '"ev", count = 15', '"ev", count = 7, discharge_power_kw = 4', '"battery", count = 5',
+    '"block", count = 4, earliest_hour = 18, window_hours = 4', '"power", count = 3',
+    '"tcl", count = 3, ramp_limit_kw = 2', '"polytope", file = "own.json", count = 3',
+]  # fmt: skip
+DISTURBANCES = [
+    "weather_error_k = 1", "load_error = 0.05", "parameter_error = 0.1", "unknown_arrivals = true",
+    "early_departures = 0.5", "opt_outs = 0.2", "switching = true", "lost_setpoints = 0.2", "lost_bids = 0.3",
+]  # fmt: skip
+NETS = ['"case9"', '"case5"', '"simple_mv_open_ring_net"\nprice = [60, 20, -5, 90, 40, 150, 80, 30]']
+EVENTS = ['"curtailment"\naggregator = "a"\nlimit_mw = 0.02', '"outage"\nelement = "line"\nindex = 1']
+
+
+def drawn_scenario(folder, seed, modes):
+    pick = random.Random(seed)
+    A = np.vstack([np.eye(3), -np.eye(3), np.ones(3), -np.ones(3)])
+    (folder / "own.json").write_text(json.dumps({"A": A.tolist(), "b": [3, 3, 3, 0, 0, 0, 5, -5]}))
+    (folder / "mine.py").write_text(MODULE)
+
+    def fleets():
+        return ", ".join(f"{{ kind = {fleet} }}" for fleet in pick.sample(FLEETS, 3))
+
+    disturbances = "\n".join(pick.sample(DISTURBANCES, 3))
+    return f"""
+        [simulation]
+        start = 2024-07-15T{pick.randint(16, 21)}:00:00
+        hours = 5
+        step_minutes = 60
+        horizon_hours = 5
+        seed = {seed}
+        mode = "{modes[seed % len(modes)]}"
+        [grid]
+        source = {pick.choice(NETS)}
+        [weather]
+        temperature_c = 31
+        [disturbances]
+        {disturbances}
+        [output]
+        devices = true
+        plans = true
+        [[event]]
+        kind = {pick.choice(EVENTS)}
+        after_hours = 2
+        hours = 2
+        [[aggregator]]
+        name = "a"
+        bus = 3
+        controller = "mine:{("total", "profile", "each")[seed % 3]}"
+        fleet = [{fleets()}]
+        [[aggregator]]
+        name = "b"
+        bus = 4
+        policy = "mine:policy"
+        fleet = [{fleets()}]
+        """
+
+
+@pytest.mark.parametrize(
+    ("way", "seed"),
+    [
+        *(("here", seed) for seed in range(8)),
+        *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in range(8, 12)),
+        *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(12, 16)),
+    ],
+)
+def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, monkeypatch, way, seed):
+    monkeypatch.setattr(resume, "_WORK_PER_CHECKPOINT", 0)
+    modes = ["outer", "negotiated", "uncontrolled", "central"][: 3 if way == "dask" else 4]
+    path, text = tmp_path / "s.toml", drawn_scenario(tmp_path, seed, modes)
+    path.write_text(text)
+    with dra.Simulation(path, tmp_path / "stepped") as sim:
+        while not sim.done:
+            sim.step()
+
+    path.write_text(text + "[dask]\nworkers = 1\nshards = 2" * (way == "dask"))
+    stopped(path, tmp_path / "out", 2, processes=way == "sockets")
+    path.write_text(text + "[dask]\nworkers = 1\nshards = 3" * (way == "dask"))
+    assert resumed(path, tmp_path / "out", processes=way == "sockets") == [3, 4, 5]
+
+    tables = sorted(table.name for table in (tmp_path / "stepped").glob("*.csv"))
+    assert {"states.csv", "devices.csv", "grid.csv"} <= set(tables)
+    for name in tables:
+        got, expected = (tmp_path / folder / name for folder in ("out", "stepped"))
+        if way != "dask":
+            assert got.read_bytes() == expected.read_bytes(), name
+        elif name in ("states.csv", "timeseries.csv"):
+            # Shards sum general polytopes in another order, which a split magnifies up to its precision.
+            pd.testing.assert_frame_equal(pd.read_csv(got), pd.read_csv(expected), rtol=1e-3, atol=1e-6)
