@@ -5,7 +5,18 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks import kernels, market, memory, peer, reading, scaling, sharded, startup
+from benchmarks import (
+    checkpoints,
+    episodes,
+    kernels,
+    market,
+    memory,
+    peer,
+    reading,
+    scaling,
+    sharded,
+    startup,
+)
 
 
 def main() -> None:
@@ -15,6 +26,7 @@ def main() -> None:
     parser.add_argument(
         "--pyflexad", metavar="PYTHON", help="the Python of an environment with PyFlexAD 0.0.3"
     )
+    parser.add_argument("--ev2gym", metavar="PYTHON", help="the Python of an environment with EV2Gym 2.0.0")
     options = parser.parse_args()
     scale = 0.02 if options.quick else 1.0
     suites = {
@@ -29,13 +41,16 @@ def main() -> None:
         "startup": partial(startup.run, scale),
         "reading": partial(reading.run, (round(1e5 * scale), round(1e6 * scale))),
         "memory": memory.run,
+        "gym": partial(episodes.beside_ev2gym, options.ev2gym, scale),
+        "episodes": partial(episodes.memory, scale),
+        "checkpoints": partial(checkpoints.run, scale),
     }
     if unknown := set(options.names) - set(suites):
         parser.error(f"{min(unknown)} is unknown; choose from {', '.join(suites)}")
     for name in options.names or suites:
         print(f"\n== {name}", flush=True)
-        if name == "peer" and not options.pyflexad:
-            print("skipped: it needs --pyflexad")
+        if (peer_name := {"peer": "pyflexad", "gym": "ev2gym"}.get(name)) and not getattr(options, peer_name):
+            print(f"skipped: it needs --{peer_name}")
             continue
         print(pd.DataFrame(suites[name]()).to_string(index=False, float_format="{:.4g}".format), flush=True)
 

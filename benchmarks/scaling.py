@@ -27,7 +27,7 @@ def run(scale: float = 1.0, mode: str = "outer") -> Iterator[Row]:
         before = row["step_s"]
 
 
-def _clock(spent: Counter[str], part: str, owner: Any, name: str) -> None:
+def clock(spent: Counter[str], part: str, owner: Any, name: str) -> None:
     method = getattr(owner, name)
 
     def clocked(*arguments: Any, **keywords: Any) -> Any:
@@ -58,7 +58,7 @@ def measure(loads: int, mode: str) -> Row:
         ("recording", Recorder, "record"),
     ):
         for name in names.split():
-            _clock(spent, part, owner, name)
+            clock(spent, part, owner, name)
     marks = []
     with tempfile.TemporaryDirectory() as folder:
         text = SCENARIO.read_text().replace("count = 250_000", f"count = {loads // 4}")

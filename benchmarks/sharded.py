@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import DAY, PERIODS, PRICES, Row, require, timed
 from dr_aggregator.devices.fleet import Surroundings
-from dr_aggregator.devices.shards import ShardedFleet
+from dr_aggregator.devices.shards.fleet import ShardedFleet
 from dr_aggregator.devices.tcl import TCLFleet, TCLSettings
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.flexibility.aggregation import Aggregation

@@ -1,0 +1,43 @@
+"""The share of a run's time that goes into its checkpoints."""
+
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import dr_aggregator as dra
+from benchmarks.common import Row, require
+from benchmarks.scaling import SCENARIO as MILLION
+from benchmarks.scaling import clock
+from dr_aggregator.scenario import resume
+from dr_aggregator.scenario.model import BUNDLED
+
+
+def run(scale: float = 1.0) -> Iterator[Row]:
+    spent: Counter[str] = Counter()
+    for method in ("__init__", "begin", "save_if_due"):
+        clock(spent, "checkpoints", resume.Checkpoints, method)
+    bundled = BUNDLED.read_text().replace("hours = 24", f"hours = {max(round(24 * scale), 1)}")
+    million = MILLION.read_text().replace("250_000", str(round(250_000 * scale)))
+    for name, text, mode, processes in (
+        ("bundled", bundled, "negotiated", False),
+        ("bundled, in four processes", bundled, "outer", True),
+        ("bundled", bundled, "uncontrolled", False),
+        ("million", million.replace("\nhours = 1\n", "\nhours = 24\n"), "uncontrolled", False),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "s.toml").write_text(text)
+            spent.clear()
+            began = time.perf_counter()
+            summary = dra.run_scenario(Path(folder, "s.toml"), folder, mode=mode, processes=processes)
+            run_s = time.perf_counter() - began
+        require(summary["status"] == "complete", "every step ran")
+        saving_s = spent["checkpoints"]
+        yield {
+            "run": name,
+            "mode": mode,
+            "run_s": run_s,
+            "checkpoints_s": saving_s,
+            "share": saving_s / run_s,
+        }

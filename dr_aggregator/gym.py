@@ -1,0 +1,146 @@
+"""A scenario as a Gymnasium environment. Importing this module registers it as "DemandResponse-v0"."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import as_floats
+from dr_aggregator.flexibility.splitting.first_period import Reach
+from dr_aggregator.loop.control.observation import Observation
+from dr_aggregator.scenario.prepare import prepare_for_program, reseeded
+from dr_aggregator.scenario.stepper import Step, Stepper
+
+try:
+    import gymnasium
+except ImportError:
+    raise InputError(
+        "dr_aggregator.gym needs the extra: install the package with pip install '.[gym]'"
+    ) from None
+
+Vector = NDArray[np.float32]
+Reward = Callable[[Step, float], float]
+
+# The units of an observation, which bring usual values near 1.
+_PRICE, _TEMPERATURE_C, _POWER_MW, _ENERGY_KWH = 100.0, 10.0, 0.01, 10.0
+_FOR_THE_RUN, _FOR_EACH_SITE, _FOR_EACH_PERIOD = 3, 6, 3
+
+
+def negative_cost(step: Step, end_state_cost: float) -> float:
+    return -(step.cost + end_state_cost)
+
+
+class DemandResponse(gymnasium.Env[Vector, Vector]):
+    """An episode is one run of the scenario. An action has a number from -1 to 1 for each site, in the
+    scenario's order: from the least that its loads can draw now to the most.
+
+    `reward(step, end_state_cost)` replaces the negative cost. The second argument is 0 until the last step.
+    """
+
+    def __init__(
+        self,
+        scenario: str | Path | None = None,
+        reward: Reward = negative_cost,
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode is not None:
+            raise InputError(
+                f"render_mode is {render_mode!r}, but this environment draws nothing; leave it out"
+            )
+        self._prepared, self._reward = prepare_for_program(scenario), reward
+        self._timeline = self._prepared.run.timeline
+        self.sites = [entry.name for entry in self._prepared.scenario.aggregator]
+        size = _FOR_THE_RUN + _FOR_EACH_SITE * len(self.sites) + _FOR_EACH_PERIOD * self._timeline.horizon
+        largest = float(np.finfo(np.float32).max)
+        self.observation_space = gymnasium.spaces.Box(-largest, largest, (size,), np.float32)
+        self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (len(self.sites),), np.float32)
+        self._stepper: Stepper | None = None
+        self._reaches: list[Reach] = []
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        """Start the run of `seed`. By default the first episode has the scenario's, and others draw one."""
+        if options:
+            raise InputError(f"reset takes no options, but got {', '.join(map(repr, options))}")
+        if seed is None and self._stepper is None:
+            seed = self._prepared.run.seed
+        super().reset(seed=seed)
+        seed = int(self.np_random.integers(2**31)) if seed is None else seed
+        earlier, self._stepper = self._stepper, Stepper(reseeded(self._prepared, seed), of=self._stepper)
+        if earlier:
+            earlier.close()
+        return self._vector(None), {"seed": seed}
+
+    def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        stepper, shares = self._running(), (self._checked(action) + 1) / 2
+        dispatch = {
+            name: reach.least * (1 - share) + reach.most * share
+            for name, reach, share in zip(self.sites, self._reaches, shares.tolist(), strict=True)
+        }
+        step = stepper.step(dispatch)
+        vector, end_state_cost = self._vector(step), 0.0
+        if stepper.done:
+            end_state_cost = stepper.use_up_end_state().total(stepper.energy_prices().mean().to_dict())
+        info = {"cost": step.cost, "slack_cost": step.slack_cost, "end_state_cost": end_state_cost}
+        return vector, float(self._reward(step, end_state_cost)), stepper.done, False, info
+
+    def observe(self) -> Observation:
+        """Return all that `Simulation.observe` does, for observations of your own."""
+        stepper = self._running()
+        stepper.require_alive()
+        return stepper.conductor.steering.observe(stepper.steps_done)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the summary of the episode so far."""
+        return self._running().summary()
+
+    def close(self) -> None:
+        if self._stepper:
+            self._stepper.close()
+            self._stepper = None
+
+    def _running(self) -> Stepper:
+        if self._stepper is None:
+            raise InputError("no episode has begun; call reset first")
+        return self._stepper
+
+    def _checked(self, action: ArrayLike) -> NDArray[np.float64]:
+        values = as_floats("the action", action)
+        if values.shape != (len(self.sites),) or not np.isfinite(values).all():
+            raise InputError(
+                f"the action is {values!r:.60}; give a number from -1 to 1 for each of the sites {self.sites}"
+            )
+        return values
+
+    def _vector(self, last: Step | None) -> Vector:
+        stepper, horizon = self._running(), self._timeline.horizon
+        step, parties, steering = stepper.steps_done, stepper.loop.parties, stepper.conductor.steering
+        grid = parties.operator.outlook(step)
+        forecast, time = steering.forecast(step, grid), self._timeline.time(step)
+        angle = 2 * math.pi * (time.hour + time.minute / 60) / 24
+        values = [math.sin(angle), math.cos(angle), 1 - step / self._timeline.steps]
+        self._reaches = [steering.portfolio(name).reach() for name in self.sites]
+        for name, reach in zip(self.sites, self._reaches, strict=True):
+            members = parties.members_of(name)
+            loads = sum(member.count for member in members)
+            allowed_mw = (
+                min(reach.most, grid["limit_mw"][name][0]) if name in grid["limit_mw"] else reach.most
+            )
+            values += [mw / loads / _POWER_MW for mw in (reach.least, reach.wished, reach.most, allowed_mw)]
+            values.append(sum(member.party.reading.stored_kwh for member in members) / loads / _ENERGY_KWH)
+            values.append(last.price[name] / _PRICE if last else 0.0)
+        residual_mw = forecast.demand_mw - forecast.renewable_mw
+        series = (
+            np.zeros(horizon) if forecast.price is None else forecast.price / _PRICE,
+            np.zeros(horizon) if forecast.ambient_c is None else forecast.ambient_c / _TEMPERATURE_C,
+            residual_mw / (np.abs(residual_mw).max() or 1.0),
+        )
+        return np.concatenate([values, *series], dtype=np.float32)
+
+
+gymnasium.register("DemandResponse-v0", entry_point=f"{__name__}:DemandResponse")
