@@ -1,3 +1,4 @@
+import importlib
 import re
 from pathlib import Path
 
@@ -29,6 +30,23 @@ def test_python_examples_run(page):
         exec(example, {})
 
 
+def test_the_examples_of_control_run(tmp_path, monkeypatch):
+    pytest.importorskip("gymnasium")
+    monkeypatch.chdir(tmp_path)
+    study, *additions = blocks("docs/control.md", "toml")
+    stepping, controller, learning = blocks("docs/control.md", "python")
+    Path("study.toml").write_text(study)
+    exec(stepping + learning, {})
+    Path("mine.py").write_text(controller)
+    Path("study.toml").write_text(study + "".join(additions))
+    summary = dra.run_scenario("study.toml")
+    assert summary["expectations"][0]["met"] and summary["bid_rows"] == 0
+
+
+def test_the_benchmarks_import():
+    assert callable(importlib.import_module("benchmarks.__main__").main)
+
+
 def test_scenario_example_is_valid(tmp_path):
     (tmp_path / "example.toml").write_text(blocks("docs/scenario.md", "toml")[0])
     assert [fleet.settings.count for fleet in prepare(tmp_path / "example.toml").fleets] == [2000, 1000]
@@ -37,7 +55,7 @@ def test_scenario_example_is_valid(tmp_path):
 def test_every_scenario_key_and_public_name_is_documented():
     tables = [model.Timing, model.Grid, model.Weather, model.Series, model.Sessions, model.OperatorOptions]
     tables += [model.AggregatorEntry, model.FleetEntry, model.Disturbances, model.Dask, model.Output]
-    tables += [Curtailment, Outage, *(kind.settings for kind in KINDS.values())]
+    tables += [Curtailment, Outage, model.Expectation, *(kind.settings for kind in KINDS.values())]
     keys = {key for table in tables for key in table.model_fields} - {"log"}  # a scenario says `sessions`
     assert {key for key in keys if not re.search(rf"[`.]{key}[` ]", text_of("docs/scenario.md"))} == set()
     assert {name for name in dra.__all__ if f"`{name}" not in text_of("docs/api.md")} == set()
