@@ -10,8 +10,9 @@ import pytest
 from pytest import approx
 
 from dr_aggregator.grid.conditions import Conditions
+from dr_aggregator.grid.network import Network
 from dr_aggregator.loop.messages import Settlement
-from dr_aggregator.loop.settlement import settlement_message
+from dr_aggregator.loop.settlement import SettlementWriter
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.report.notices import voltage_notice
 from dr_aggregator.report.run import write_report
@@ -82,7 +83,8 @@ def test_without_ac_results_there_is_no_figure_and_no_warning(tmp_path):
 def test_limits_are_sent_only_where_the_default_ones_would_mislead(limits, supply_pu, sent):
     net = feeder(**limits)
     net.ext_grid.vm_pu = supply_pu
-    message = dict(settlement_message(Operator(net, {}, 1).settle(Conditions([1.0]), {}), None, {}, ()))
+    settled = Operator(net, {}, 1).settle(Conditions([1.0]), {})
+    message = dict(SettlementWriter(Network(net), {}, 1.0).message(settled, None, {}, ()))
     assert ("min_vm_pu" in message, "max_vm_pu" in message) == (bool(sent), bool(sent))
     np.testing.assert_equal(Settlement.receive(message, "operator").min_vm_pu, sent)
 
