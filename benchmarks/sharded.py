@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.common import DAY, PERIODS, PRICES, Row, require, timed
 from dr_aggregator.devices.fleet import Surroundings
+from dr_aggregator.devices.kinds.tcl import TCLFleet, TCLSettings
 from dr_aggregator.devices.shards.fleet import ShardedFleet
-from dr_aggregator.devices.tcl import TCLFleet, TCLSettings
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.flexibility.aggregation import Aggregation
-from dr_aggregator.scenario.cluster import sharding
+from dr_aggregator.scenario.drivers.cluster import sharding
 from dr_aggregator.scenario.model import Dask
 
 

@@ -12,8 +12,8 @@ from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import as_floats
 from dr_aggregator.flexibility.splitting.first_period import Reach
 from dr_aggregator.loop.control.observation import Observation
+from dr_aggregator.scenario.drivers.stepper import Step, Stepper
 from dr_aggregator.scenario.prepare import prepare_for_program, reseeded
-from dr_aggregator.scenario.stepper import Step, Stepper
 
 try:
     import gymnasium

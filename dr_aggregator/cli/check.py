@@ -38,6 +38,11 @@ def check(scenario: ScenarioPath = None) -> None:
                 (f"fleet {fleet.name}", f"{fleet.settings.count:,} × {fleet.settings.kind}")
                 for fleet in prepared.fleets
             ),
+            *(
+                (f"controller of {e.name}", e.controller)
+                for e in prepared.scenario.aggregator
+                if e.controller
+            ),
             ("loads", f"{sum(fleet.count for fleet in fleets):,}"),
             (
                 "size",

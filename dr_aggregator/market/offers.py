@@ -8,9 +8,9 @@ import numpy as np
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.grid.bids import BidBlock, require_nonempty
-from dr_aggregator.grid.opf import Opf, Solution, describe
-from dr_aggregator.grid.program import Ids, InfeasibleError, State
+from dr_aggregator.grid.lp.bids import BidBlock, require_nonempty
+from dr_aggregator.grid.lp.opf import Opf, Solution, describe
+from dr_aggregator.grid.lp.program import Ids, InfeasibleError, State
 
 Key = tuple[Any, Any]  # an aggregator and one of its classes of load
 

@@ -14,9 +14,9 @@ from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.ac import AcCheck
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.lp.opf import Opf, Solution, describe, ramp_limits
+from dr_aggregator.grid.lp.program import State
 from dr_aggregator.grid.network import Network
-from dr_aggregator.grid.opf import Opf, Solution, describe, ramp_limits
-from dr_aggregator.grid.program import State
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load

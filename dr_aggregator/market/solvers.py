@@ -12,7 +12,7 @@ from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
-from dr_aggregator.grid.opf import describe
+from dr_aggregator.grid.lp.opf import describe
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.outcomes import NegotiationResult, OpfResult

@@ -8,7 +8,7 @@ import numpy as np
 
 from dr_aggregator.devices.fleet import Fleet, Surroundings
 from dr_aggregator.devices.kinds import create_fleet
-from dr_aggregator.devices.stays import SessionFleet
+from dr_aggregator.devices.kinds.stays import SessionFleet
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.loop.parties import Parties
 from dr_aggregator.loop.rows import Rows

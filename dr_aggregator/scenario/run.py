@@ -11,11 +11,11 @@ from dr_aggregator.results.checkpoint import remove_checkpoint
 from dr_aggregator.results.summary import read_json
 from dr_aggregator.results.tables import prepare_folder
 from dr_aggregator.scenario.details import write_devices
+from dr_aggregator.scenario.drivers.interrupts import Interrupts
+from dr_aggregator.scenario.drivers.world import Job, simulate
 from dr_aggregator.scenario.folder import conclude
-from dr_aggregator.scenario.interrupts import Interrupts
 from dr_aggregator.scenario.prepare import Prepared, prepare_for_program
 from dr_aggregator.scenario.resume import Checkpoints
-from dr_aggregator.scenario.world import Job, simulate
 
 Progress = Callable[[int, int], None]
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from dr_aggregator.loop.control.observation import Observation
+from dr_aggregator.scenario.drivers.stepper import Step, Stepper
 from dr_aggregator.scenario.prepare import prepare_for_program
-from dr_aggregator.scenario.stepper import Step, Stepper
 
 
 class Simulation:

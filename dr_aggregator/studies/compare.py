@@ -15,12 +15,12 @@ from dr_aggregator.report.compare import write_comparison
 from dr_aggregator.results.comparison import BASELINE, CONTROLLER, Valuation, compare_runs
 from dr_aggregator.results.summary import write_json
 from dr_aggregator.results.tables import prepare_folder
-from dr_aggregator.scenario.interrupts import Interrupts
+from dr_aggregator.scenario.drivers.interrupts import Interrupts
+from dr_aggregator.scenario.drivers.stepper import Stepper, refuse_servers
 from dr_aggregator.scenario.limits import load_periods
 from dr_aggregator.scenario.model import read_scenario
 from dr_aggregator.scenario.prepare import Prepared, prepare, with_simulation
 from dr_aggregator.scenario.run import Progress
-from dr_aggregator.scenario.stepper import Stepper, refuse_servers
 
 # By folder: the mode, and the form of every bid where it is not the scenario's own.
 RUNS = {

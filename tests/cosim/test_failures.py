@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dr_aggregator as dra
-from dr_aggregator.devices.tcl import TCLFleet
+from dr_aggregator.devices.kinds.tcl import TCLFleet
 from dr_aggregator.scenario.prepare import prepare
 from dr_aggregator.scenario.run import run_prepared
 from tests.cosim.runs import LONG, assert_incomplete, command, errors_in, started, summary_of, wait_until

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import dr_aggregator as dra
 from dr_aggregator.flexibility.sets.interface import BidRows
-from dr_aggregator.grid.bids import _find_families
+from dr_aggregator.grid.lp.bids import _find_families
 from tests.grid.nets import box, random_bid, two_buses
 
 

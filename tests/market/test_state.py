@@ -8,7 +8,7 @@ import pytest
 
 import dr_aggregator as dra
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
-from dr_aggregator.grid.program import Program
+from dr_aggregator.grid.lp.program import Program
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.rounds import answer_query
 from tests.grid.nets import box, triangle, two_buses

@@ -5,7 +5,7 @@ import pyomo.core as pyo
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.horizon import Horizon
-from dr_aggregator.grid.program import Program
+from dr_aggregator.grid.lp.program import Program
 from dr_aggregator.grid.units import UNLIMITED_MW, Unit
 
 # Where the chords meet, as shares of a unit's range from a centre. Each solution is the next centre, where

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.grid.program import Ids, Program, State
+from dr_aggregator.grid.lp.program import Ids, Program, State
 
 
 class BidBlock:

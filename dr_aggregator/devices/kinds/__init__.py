@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from dr_aggregator.devices.battery import BatteryFleet, BatterySettings
-from dr_aggregator.devices.custom import PolytopeFleet, PolytopeSettings
-from dr_aggregator.devices.deferrable import BlockSettings, DeferrableFleet, DeferrableSettings
-from dr_aggregator.devices.ev import EVFleet, EVSettings
 from dr_aggregator.devices.fleet import Fleet, Surroundings
-from dr_aggregator.devices.power import PowerFleet, PowerSettings
+from dr_aggregator.devices.kinds.battery import BatteryFleet, BatterySettings
+from dr_aggregator.devices.kinds.custom import PolytopeFleet, PolytopeSettings
+from dr_aggregator.devices.kinds.deferrable import BlockSettings, DeferrableFleet, DeferrableSettings
+from dr_aggregator.devices.kinds.ev import EVFleet, EVSettings
+from dr_aggregator.devices.kinds.power import PowerFleet, PowerSettings
+from dr_aggregator.devices.kinds.tcl import TCLFleet, TCLSettings
 from dr_aggregator.devices.settings import FleetSettings
-from dr_aggregator.devices.tcl import TCLFleet, TCLSettings
 
 
 class Kind(NamedTuple):

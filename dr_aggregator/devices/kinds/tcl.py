@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet
+from dr_aggregator.devices.kinds.thermal import Rooms, corridors, hold_setpoints, run_period
 from dr_aggregator.devices.reading import levels
 from dr_aggregator.devices.settings import FleetSettings, Positive, Real
-from dr_aggregator.devices.thermal import Rooms, corridors, hold_setpoints, run_period
 from dr_aggregator.devices.weather import Weather
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.kernels.threads import over_loads

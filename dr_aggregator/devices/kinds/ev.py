@@ -5,8 +5,8 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from dr_aggregator.devices.kinds.stays import SessionFleet, Stays
 from dr_aggregator.devices.settings import Efficiency, FleetSettings, NonNegative, Positive
-from dr_aggregator.devices.stays import SessionFleet, Stays
 from dr_aggregator.schema import Array, Model
 
 # The mean and the standard deviation of the clock hour, for arrival and then for departure.

@@ -17,10 +17,10 @@ from dr_aggregator.loop.recorder import MemoryRecorder, Recorder
 from dr_aggregator.loop.rows import step_rows
 from dr_aggregator.results.end_state import EndState
 from dr_aggregator.results.tables import prepare_folder
-from dr_aggregator.scenario.assembly import assemble
-from dr_aggregator.scenario.cluster import sharding
-from dr_aggregator.scenario.conductor import Conductor
 from dr_aggregator.scenario.details import write_devices
+from dr_aggregator.scenario.drivers.assembly import assemble
+from dr_aggregator.scenario.drivers.cluster import sharding
+from dr_aggregator.scenario.drivers.conductor import Conductor
 from dr_aggregator.scenario.folder import conclude, whole_summary
 from dr_aggregator.scenario.prepare import Prepared
 

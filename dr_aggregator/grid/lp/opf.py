@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats
 from dr_aggregator.grid.conditions import OpfSettings
-from dr_aggregator.grid.costs import Costs
 from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.lp.costs import Costs
+from dr_aggregator.grid.lp.program import Ids, Program, State
 from dr_aggregator.grid.network import Network
-from dr_aggregator.grid.program import Ids, Program, State
 from dr_aggregator.grid.topology import Topology
 from dr_aggregator.grid.units import UNLIMITED_MW
 

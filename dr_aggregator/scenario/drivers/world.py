@@ -14,11 +14,11 @@ from dr_aggregator.loop.loads import Sharding
 from dr_aggregator.loop.parties import Member, Parties
 from dr_aggregator.loop.recorder import Recorder
 from dr_aggregator.results.checkpoint import Checkpoint
-from dr_aggregator.scenario.cluster import sharding
-from dr_aggregator.scenario.conductor import Conductor
-from dr_aggregator.scenario.interrupts import Interrupts
+from dr_aggregator.scenario.drivers.cluster import sharding
+from dr_aggregator.scenario.drivers.conductor import Conductor
+from dr_aggregator.scenario.drivers.interrupts import Interrupts
+from dr_aggregator.scenario.drivers.remote import StandIn, stand_ins
 from dr_aggregator.scenario.prepare import Prepared
-from dr_aggregator.scenario.remote import StandIn, stand_ins
 from dr_aggregator.scenario.resume import Checkpoints
 from dr_aggregator.schema import Model
 from dr_aggregator.simulators.recorder import RecorderEntity, RecorderSimulator

@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
+from dr_aggregator.devices.kinds.stays import SessionFleet, Stays
 from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive
-from dr_aggregator.devices.stays import SessionFleet, Stays
 
 
 class _WindowSettings(FleetSettings):

@@ -1,0 +1,1 @@
+"""The DC OPF as a linear program."""
