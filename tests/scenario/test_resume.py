@@ -54,9 +54,11 @@ def test_tap_positions_and_ramps_carry_over(tmp_path, at_every_step):
 
     net = pandapower.networks.mv_oberrhein()
     for index in net.trafo.index:
-        pp.control.DiscreteTapControl(net, index, 0.99, 1.03)
+        pp.control.DiscreteTapControl(
+            net, index, 1.0, 1.08
+        )  # so wide that the taps stay where the peak left them
     pp.to_json(net, tmp_path / "net.json")
-    changes = {'"case9"': '"net.json"', "[0.7, 0.6, 0.6, 0.7, 0.8, 0.9, 1.0, 0.8]": "[1.5, 1.5, 1.5, 0.8]"}
+    changes = {'"case9"': '"net.json"', "[0.7, 0.6, 0.6, 0.7, 0.8, 0.9, 1.0, 0.8]": "[2, 2, 2, 0.8]"}
     path = write_scenario(tmp_path, changes, "[operator]\nramp_mw_per_h = 5")
     dra.run_scenario(path, tmp_path / "whole")
     assert resumed(path, stopped(path, tmp_path / "pieces", 2)) == [3, 4]
