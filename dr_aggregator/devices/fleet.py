@@ -99,6 +99,13 @@ class Fleet(ABC, Generic[Settings]):
         """Return the periods until the last of the devices that are now plugged in is due to leave."""
         return 0
 
+    def unserved_mwh(self) -> float:
+        """Return what the devices that have left so far still had to draw, at the meter."""
+        return 0.0
+
+    def let_finish(self) -> None:
+        """From now on, offer no freedom for the devices that are plugged in: they finish on their own."""
+
     def needs_fixed_energy(self) -> bool:
         """Return whether `energy_needed_mwh` is the same for all profiles in the set."""
         return False

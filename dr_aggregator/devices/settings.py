@@ -103,3 +103,7 @@ class Disturbances(Model):
     min_run_minutes: float = Field(default=5.0, ge=0, le=240)
     lost_setpoints: Share = 0.0
     lost_bids: Share = 0.0
+
+    @property
+    def are_on(self) -> bool:
+        return any(value for name, value in self if name != "min_run_minutes")

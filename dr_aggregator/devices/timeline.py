@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 
-_LONGEST_SEQUEL = 672  # steps; very short ones would make every series far longer than the run
+# In steps. Long steps make a sequel of several days cheap; short ones would make every series very long.
+_SHORTEST_SEQUEL, _LONGEST_SEQUEL = 96, 672
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Timeline:
 
     @property
     def sequel(self) -> int:
-        """How many steps may follow the run while its end state is valued: a day's."""
-        return min(math.ceil(24 / self.step_hours), _LONGEST_SEQUEL)
+        """How many steps may follow the run while its end state is valued."""
+        return min(max(math.ceil(24 / self.step_hours), _SHORTEST_SEQUEL), _LONGEST_SEQUEL)
 
     @property
     def span(self) -> int:

@@ -7,40 +7,55 @@ deliverable plan. Where cars stay longer than a horizon, the loop first rolls on
 
 from collections.abc import Iterable
 
-from dr_aggregator.devices.fleet import MW
+import numpy as np
+
 from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.driver import Loop, Period
 from dr_aggregator.loop.modes.negotiated import Negotiated
+from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.market.outcomes import NegotiationResult
 from dr_aggregator.results.end_state import EndState
 
 # A saving is a small difference of two such plans, so they are taken further than those of a run.
 _CLOSING = Negotiated(tolerance=1e-4, rounds_allowed=50)
 
 
-def value_end_state(loop: Loop, timeline: Timeline) -> EndState:
+def value_end_state(loop: Loop, run: RunSettings, check_voltages: bool) -> EndState:
     """Take the loop on from its present state, which is then used up."""
     loop.switch(_CLOSING)
-    end, hours = EndState(), timeline.step_hours
-    longest = max(member.party.fleet.periods_to_leave() for member in loop.parties.fleets.values())
-    for _ in range(min(longest - timeline.horizon, timeline.sequel)):
-        _add_period(end, loop.run_period(), hours)
+    end, timeline, parties = EndState(), run.timeline, loop.parties
+    longest = max(member.party.fleet.periods_to_leave() for member in parties.fleets.values())
+    # A plan knows nothing of disturbances, so with any of them the cars are followed until they have left.
+    steps = longest - (0 if run.disturbances.are_on else timeline.horizon)
+    for _ in range(min(steps, timeline.sequel)):
+        _add_period(end, loop.run_period(), timeline.step_hours)
+        _add_voltages(end, [parties.operator.settled.ac])
+    end.outlasted = longest > timeline.sequel + timeline.horizon
+    _add(end.owed_mwh, ((m.aggregator, m.party.fleet.unserved_mwh()) for m in parties.fleets.values()))
+    _add_plan(end, loop, timeline)
+    if check_voltages:
+        _add_voltages(end, parties.operator.plan_in_ac())
+    return end
 
+
+def _add_plan(end: EndState, loop: Loop, timeline: Timeline) -> None:
     for aggregator in loop.parties.aggregators.values():
         aggregator.chance_of_loss = 0.0
     loop.plan()
-    plan = loop.parties.operator.plan
-    assert plan is not None
+    plan, hours = loop.parties.operator.plan, timeline.step_hours
+    assert isinstance(plan, NegotiationResult)
     end.periods += timeline.horizon
     end.cost += plan.cost
     end.slack_cost += plan.slack_cost
-    end.gap = plan.cost - getattr(plan, "lower_bound", plan.cost)
+    end.gap = plan.cost - plan.lower_bound
     _add(end.slack_mwh, ((slack.kind, slack.mw * hours) for slack in plan.slack))
     for name, dispatch_mw in plan.dispatch.items():
         # The loads' own profiles may miss the plan a little. What they draw beyond it is owed too.
         planned_mwh = float(dispatch_mw.sum()) * hours
         _add(end.drawn_mwh, [(name, planned_mwh)])
         _add(end.owed_mwh, [(name, loop.energy_needed_mwh(name, dispatch_mw) - planned_mwh)])
-    return end
 
 
 def _add_period(end: EndState, period: Period, hours: float) -> None:
@@ -48,9 +63,17 @@ def _add_period(end: EndState, period: Period, hours: float) -> None:
     end.periods += 1
     end.cost += settlement.cost
     end.slack_cost += settlement.slack_cost
+    end.unserved_kwh += sum(r.unserved_kwh for account in accounts for r in account.readings.values())
     _add(end.slack_mwh, ((slack.cause, slack.mw * hours) for slack in settlement.slack))
     _add(end.drawn_mwh, ((account.name, account.realised_mw * hours) for account in accounts))
-    _add(end.owed_mwh, ((a.name, r.unserved_kwh * MW) for a in accounts for r in a.readings.values()))
+
+
+def _add_voltages(end: EndState, flows: Iterable[AcResult | None]) -> None:
+    for ac in flows:
+        if ac and ac.converged and ac.vm_limits_pu is not None:
+            vm_pu = ac.vm_pu.to_numpy()
+            if np.nanmax(distance := violation_pu(vm_pu, *ac.vm_limits_pu)) > 0:
+                end.voltages_outside_pu.append(float(vm_pu[np.nanargmax(distance)]))
 
 
 def _add(sums: dict[str, float], terms: Iterable[tuple[str, float]]) -> None:

@@ -1,6 +1,6 @@
 """The operator as a party of the loop: it clears the bids, and then settles what was really drawn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile
+from dr_aggregator.grid.ac import AcResult
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
 from dr_aggregator.loop.messages import Account, Answer, Bid, Dispatch
@@ -98,6 +99,12 @@ class OperatorParty:
             settlement = self._writer.message(self.settled, self.plan, asked_mw, self._lost)
             self._last = {key: getattr(settlement.message, key) for key in _OF_THE_LAST_PERIOD}
             return settlement
+
+    def plan_in_ac(self) -> Iterable[AcResult]:
+        """In place of `settle`, check the whole plan in AC, if the settings ask for such checks."""
+        if not (self.plan and self._settings.ac_check):
+            return ()
+        return self._market.in_ac(self._outlook.forecast(self._step, self._truth), self.plan)
 
     def outlook(self, step: int) -> dict[str, Any]:
         """Return the forecasts and the announced limits with which it would plan that step."""

@@ -1,7 +1,7 @@
 """The grid operator of a rolling-horizon run."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.grid.ac import AcCheck
+from dr_aggregator.grid.ac import AcCheck, AcResult
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.lp.opf import Opf, Solution, describe, ramp_limits
@@ -151,6 +151,13 @@ class Operator:
         self._new_plan()
         ac = self._checker().run(horizon, output, solution.draw_mw[0]) if ac_check else None
         return Settlement(solution, horizon, ac, self._tables)
+
+    def in_ac(self, conditions: Conditions, plan: OpfResult) -> Iterator[AcResult]:
+        """Yield the AC power flow of each period of a plan. Tap changers move, so the run cannot go on."""
+        draws_mw = np.column_stack([plan.dispatch[name] for name in self._buses])
+        for period, output_mw in enumerate(plan.generation.to_numpy()):
+            horizon = Horizon(self._network, conditions.window(period, 1))
+            yield self._checker().run(horizon, output_mw, draws_mw[period])
 
     def state(self) -> State:
         """Return, between two steps, all that later steps depend on, as plain data that shares no memory."""

@@ -3,8 +3,17 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from dr_aggregator.report.text import NONE, counted, decimals, describe_event, disturbances, number, percent
-from dr_aggregator.results.comparison import BASELINE
+from dr_aggregator.report.text import (
+    NONE,
+    counted,
+    decimals,
+    describe_event,
+    describe_expectation,
+    disturbances,
+    number,
+    percent,
+)
+from dr_aggregator.results.comparison import BASELINE, CONTROLLER
 
 NAMES = {
     "uncontrolled": "uncontrolled",
@@ -72,6 +81,8 @@ def table(comparison: Comparison) -> Iterator[Row]:
         shares(f"Share of the {comparison['reference']} saving", "saving_share"),
         row("Rank by saving", "rank", places=0),
         optional["expectations"] and Row("Expectations met", [_tally(run["expectations"]) for run in runs]),
+        _ends_while_charging(comparison)
+        and row("Saving until all cars have left", "saving_until_departure", places=money),
         row("Saving promised", "promised_saving", "key", money),
         row("Broken limits (MWh)", "slack_mwh", "key"),
         *map(broken, causes),
@@ -144,14 +155,21 @@ def _harms(run: Mapping[str, Any]) -> Iterator[str]:
         yield f"broke limits by {number(run['slack_mwh'])} MWh"
     if steps := run["voltage_violation_steps"]:
         yield f"passed a voltage limit in {counted(steps, 'step')}"
+    elif run["end_state"]["voltages_outside_pu"]:
+        yield "passes a voltage limit after the run"
     if number(run["ev_unserved_kwh"]) != "0":
         yield f"left cars {number(run['ev_unserved_kwh'])} kWh short"
+    if number(run["end_state"]["unserved_kwh"]) != "0":
+        yield f"leaves {number(run['end_state']['unserved_kwh'])} kWh unserved after the run"
 
 
 def caveats(comparison: Comparison) -> Iterator[str]:
     """Yield what must be quoted with these figures."""
     runs, scenario, reference = comparison["runs"], comparison["scenario"], comparison["reference"]
     yield from _on_limits(comparison)
+    for expected in runs.get(CONTROLLER, {}).get("expectations", []):
+        if not expected["met"]:
+            yield f"Your controller fails an expectation: {describe_expectation(expected)}."
     yield from comparison["grid_warnings"]
     yield from _on_end_states(comparison)
     if any(round(run["saving_share"] or 0, 3) > 1 for run in runs.values()):
@@ -183,6 +201,14 @@ def _on_limits(comparison: Comparison) -> Iterator[str]:
             f"Warning: voltages are outside their limits ({'; '.join(ranges)}). The OPF is DC and does not "
             "limit them, so the grid may not carry these savings."
         )
+    if later := {name: pu for name, run in runs.items() if (pu := run["end_state"]["voltages_outside_pu"])}:
+        worst = (f"{NAMES[name]} {max(pu, key=lambda v: abs(v - 1)):.4f} pu" for name, pu in later.items())
+        yield (
+            "Warning: voltages are outside their limits in the plan after the run, on which the savings "
+            f"rest too ({'; '.join(worst)})."
+        )
+    if not comparison["scenario"]["operator"]["ac_check"]:
+        yield "Voltages were not checked, as ac_check is off."
     if overloaded := [
         NAMES[name] for name, run in runs.items() if (run["max_ac_loading_percent"] or 0) > 100.05
     ]:
@@ -203,11 +229,15 @@ def _on_end_states(comparison: Comparison) -> Iterator[str]:
         f"state, over {base['end_state']['hours']:g} h. Energy that is used less or never served is valued "
         f"at the uncontrolled run's mean price, {number(comparison['end_state_price']['value'])} per MWh."
     )
-    if (left_mwh := base["end_state"]["still_to_charge_mwh"]) > _NOTABLE * abs(base["realised_mwh"]):
+    if _ends_while_charging(comparison):
+        best = runs[comparison["reference"]]
         yield (
-            f"The uncontrolled run ends with {number(left_mwh)} MWh still to charge. That energy is planned "
-            "like the others', so the savings do not count it; a longer run would."
+            f"The uncontrolled run ends with {number(base['end_state']['still_to_charge_mwh'])} MWh still to "
+            "charge, which is planned like the others' and so saves nothing. Counted until those cars have "
+            f"left, the {comparison['reference']} saving is {number(best['saving_until_departure'], money)}."
         )
+    if base["end_state"]["outlasted"]:
+        yield "Some cars stay beyond the last plan, so what they still need is valued at the mean price."
     if late := [NAMES[name] for name, run in runs.items() if _breaks_more(run, base)]:
         yield f"Energy was put off until it broke a limit after the run ({'; '.join(late)})."
     doubts = {
@@ -221,6 +251,12 @@ def _on_end_states(comparison: Comparison) -> Iterator[str]:
         )
     for key, hours in comparison["repeated_series"].items():
         yield f"The file of {key} ends {hours:g} h too soon for the last plan, so its last day is repeated."
+
+
+def _ends_while_charging(comparison: Comparison) -> bool:
+    run = comparison["runs"][comparison["reference"]]
+    more = run["saving_until_departure"] - run["saving"]
+    return abs(more) > _NOTABLE * abs(run["saving"]) and number(more, _money_places(comparison)) != "0"
 
 
 def _breaks_more(run: Mapping[str, Any], base: Mapping[str, Any]) -> bool:

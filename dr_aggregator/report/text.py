@@ -61,5 +61,8 @@ def describe_expectation(expected: Mapping[str, Any]) -> str:
         if expected[key] is not None
     ]
     value = expected["value"]
-    found = "has no value in this run" if value is None else f"is {value:.{6 if expected['met'] else 12}g}"
+    looks_met = (
+        not expected["met"] and value and float(f"{value:.6g}") in (expected["at_least"], expected["at_most"])
+    )
+    found = "has no value in this run" if value is None else f"is {value:.{17 if looks_met else 6}g}"
     return f"{expected['figure']} {found}; expected {' and '.join(bounds)}"

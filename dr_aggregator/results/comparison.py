@@ -38,6 +38,9 @@ class Valuation:
     energy_prices: pd.DataFrame  # (steps, aggregators): the price at the bus, without penalties
     promised_slack_cost: float  # the penalties in `promised_cost`
     seconds: float
+    left_alone: EndState | None = (
+        None  # of the baseline: its end state if plugged-in cars finish on their own
+    )
 
 
 class _Books(NamedTuple):
@@ -64,6 +67,8 @@ def compare_runs(
         name: _books(folder / name, summaries[name], valuation.end_state, float(prices.mean(axis=None)))
         for name, valuation in valuations.items()
     }
+    alone = valuations[BASELINE].left_alone or valuations[BASELINE].end_state
+    unplanned = _books(folder / BASELINE, base, alone, float(prices.mean(axis=None)))
     runs = {}
     for name, summary in summaries.items():
         valuation, end = valuations[name], valuations[name].end_state
@@ -74,6 +79,9 @@ def compare_runs(
             **{key: summary[key] for key in _COPIED},
             **{key: None if name == BASELINE else summary[key] for key in _OF_A_DISPATCH},
             **savings,
+            "saving_until_departure": 0.0
+            if name == BASELINE
+            else _savings(books[name], unplanned, prices)["saving"],
             "promised_saving": savings["saving"] + _lost(summary, valuation, prices) if comparable else None,
             "deferred_mwh": _deferred_mwh(summary) - _deferred_mwh(base),
             "broken_limits_mwh": books[name].broken_mwh,
@@ -81,6 +89,9 @@ def compare_runs(
                 "hours": end.periods * base["step_hours"],
                 "cost": books[name].after,
                 "broken_limits_mwh": end.slack_mwh,
+                "unserved_kwh": end.unserved_kwh,
+                "voltages_outside_pu": end.voltages_outside_pu,
+                "outlasted": end.outlasted,
                 "gap": end.gap,
                 "still_to_charge_mwh": books[name].still_to_charge_mwh,
             },
@@ -114,7 +125,7 @@ def _books(folder: Path, summary: Mapping[str, Any], end: EndState, price: float
     hours = summary["step_hours"]
     broken_mwh = (slack.groupby("cause")["mw"].sum() * hours).to_dict() if len(slack) else {}
     drawn_mwh = series.groupby("aggregator")["realised_mw"].sum() * hours + pd.Series(end.drawn_mwh)
-    owed_mwh = fleets.groupby("aggregator")["unserved_kwh"].sum() / 1000 + pd.Series(end.owed_mwh)
+    owed_mwh = pd.Series(end.owed_mwh)
     last = fleets[(fleets["time"] == fleets["time"].iloc[-1]) & (fleets["plugged_in"] > 0)]
 
     def money(cost: float, penalties: float, slack_mwh: Mapping[str, float]) -> float:

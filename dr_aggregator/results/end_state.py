@@ -13,7 +13,12 @@ class EndState:
     slack_cost: float = 0.0
     slack_mwh: dict[str, float] = field(default_factory=dict)  # by cause
     drawn_mwh: dict[str, float] = field(default_factory=dict)
-    owed_mwh: dict[str, float] = field(default_factory=dict)  # lacking even then, less what is stored
+    owed_mwh: dict[str, float] = field(
+        default_factory=dict
+    )  # never served or still lacking, less what is stored
+    unserved_kwh: float = 0.0
+    outlasted: bool = False  # whether some cars stay beyond the last plan
+    voltages_outside_pu: list[float] = field(default_factory=list)  # the worst of each period that has any
     gap: float = 0.0  # how far the last plan's cost may be above the least
 
     def total(self, prices: Mapping[str, float]) -> float:

@@ -42,7 +42,7 @@ def voltage_figures(folder: Path, grid: pd.DataFrame) -> dict[str, Any]:
         bus = int(row["violating_bus"]) if has_columns else _bus_with(folder, time, vm_pu)
         worst = {"bus": bus, "time": time, "vm_pu": vm_pu, "limit_pu": float(row["violated_limit_pu"])}
     return {
-        "voltage_violation_steps": steps,
+        "voltage_violation_steps": steps if distance.notna().any() else None,
         "max_voltage_violation_pu": float(distance.max()) if distance.notna().any() else None,
         "worst_voltage": worst,
     }

@@ -59,11 +59,12 @@ def compare_modes(
             if progress:
                 progress(next(done), total)
 
-        for name, variant in variants.items():
+        for name in sorted(variants, key=lambda name: name != CONTROLLER):  # it is the likeliest to fail
             try:
-                valuations[name] = _valued_run(variant, out / name, on_step)
+                valuations[name] = _valued_run(variants[name], out / name, on_step)
             except RunError as error:
                 raise RunError(f"the {name} run: {error}") from None
+    valuations = {name: valuations[name] for name in variants}
     comparison = compare_runs(out, valuations, left_out, with_simulation(prepared, mode=own_mode).resolved())
     longest = max(valuation.end_state.periods for valuation in valuations.values())
     comparison["repeated_series"] = _repeated_series(prepared, longest)
@@ -108,9 +109,9 @@ def _variant(prepared: Prepared, mode: str, bid: str | None) -> Prepared:
 def _valued_run(prepared: Prepared, out: Path, on_step: Callable[[], None]) -> Valuation:
     with closing(Stepper(prepared, out, overwrite=True)) as stepper, as_run_error():
         seconds = _timed(stepper, on_step)
-        return Valuation(
-            stepper.use_up_end_state(), stepper.energy_prices(), stepper.promised_slack_cost, seconds
-        )
+        left_alone = stepper.end_state_left_alone() if out.name == BASELINE else None
+        end = stepper.use_up_end_state(check_voltages=True)
+        return Valuation(end, stepper.energy_prices(), stepper.promised_slack_cost, seconds, left_alone)
 
 
 def _timed(stepper: Stepper, on_step: Callable[[], None]) -> float:

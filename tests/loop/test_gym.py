@@ -114,3 +114,12 @@ def test_nothing_piles_up_over_episodes(tmp_path):
     grown = counts[1] - counts[0]
     del grown["ReferenceType"]  # pandas clears its dead weak references in batches
     assert grown.total() < 20, grown.most_common(5)
+
+
+def test_at_a_flat_price_it_does_not_pay_to_let_cars_leave_short(tmp_path):
+    changes = {'{ kind = "tcl", count = 30 }, ': "", "bus = 8": "bus = 3"}
+    changes |= {'"case9"': '"simple_mv_open_ring_net"\nprice = 100'} | NIGHT
+    path = write_scenario(tmp_path, changes, NO_AC + "[disturbances]\nearly_departures = 1")
+    env = gymnasium.make(ID, scenario=path)
+    at_once, waiting = (sum(episode(env, lambda t, a=a: [a, 0], seed=1)[1]) for a in (1, -1))
+    assert env.unwrapped.summary()["ev_unserved_kwh"] > 10 and waiting == pytest.approx(at_once, abs=1e-6)

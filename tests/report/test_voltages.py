@@ -67,7 +67,7 @@ def test_a_scripts_folder_is_judged_by_the_nets_own_limits(tmp_path, key, limit)
 def test_without_ac_results_there_is_no_figure_and_no_warning(tmp_path):
     script(feeder(min_vm_pu=0.999), tmp_path, ac_check=False)
     summary = summary_of(tmp_path)
-    assert (summary["voltage_violation_steps"], summary["max_voltage_violation_pu"]) == (0, None)
+    assert (summary["voltage_violation_steps"], summary["max_voltage_violation_pu"]) == (None, None)
     assert voltage_notice(summary) is None
 
 

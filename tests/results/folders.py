@@ -69,6 +69,7 @@ def write_run(
         "horizon_hours": 2,
     }
     scenario = {"simulation": simulation, "grid": {"source": "case9"}, "event": list(events)}
+    scenario["operator"] = {"ac_check": True}
     summary = summarise(folder, steps, step_hours) | {
         "events": responses(folder, events, step_hours),
         "repaired_rows": 0,

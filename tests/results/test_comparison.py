@@ -29,7 +29,9 @@ def test_a_saving_is_the_run_and_its_end_state_without_penalties(tmp_path):
 @pytest.mark.parametrize("kind", ["ev", "block"])
 def test_energy_that_was_never_served_is_no_saving(tmp_path, kind):
     short = {"fleets": [{"kind": kind, "unserved_kwh": 250}], "series": {"north": {"realised_mw": 0.5}}}
-    run = compared(tmp_path, grid={"cost": 87.5}, **short)["runs"]["negotiated"]
+    run = compared(tmp_path, end={"owed_mwh": {"north": 1.0}}, grid={"cost": 87.5}, **short)["runs"][
+        "negotiated"
+    ]
     assert (run["saving_generation"], run["saving"], run["saving_less_energy"]) == (50, 0, 0)
     assert (run["saving_share"], run["rank"]) == (None, 1)
 

@@ -41,7 +41,18 @@ BATTERIES = '{ kind = "battery", count = 10, leakage_per_h = 0.01 }'
 
 @pytest.fixture
 def compared(tmp_path, monkeypatch):
-    def run(fleets=CARS, price=DAY, start="2024-12-11T00", hours=24, more="", modes=("negotiated",), **keys):
+    def run(
+        fleets=CARS,
+        price=DAY,
+        start="2024-12-11T00",
+        hours=24,
+        more="",
+        ac_check="false",
+        net="simple_mv_open_ring_net",
+        bus=3,
+        modes=("negotiated",),
+        **keys,
+    ):
         simulation = "\n".join(f"{key} = {value}" for key, value in ({"seed": 1} | keys).items())
         (tmp_path / "s.toml").write_text(f"""
             [simulation]
@@ -51,18 +62,18 @@ def compared(tmp_path, monkeypatch):
             step_minutes = 60
             {simulation}
             [grid]
-            source = "simple_mv_open_ring_net"
+            source = "{net}"
             price = {price}
             [weather]
             temperature_c = 32
             [[aggregator]]
             name = "a"
-            bus = 3
+            bus = {bus}
             fleet = [{fleets}]
             [output]
             devices = true
             [operator]
-            ac_check = false
+            ac_check = {ac_check}
             {more}""")
         with monkeypatch.context() as patch:
             patch.setattr(compare, "RUNS", {name: compare.RUNS[name] for name in ("uncontrolled", *modes)})
@@ -100,6 +111,7 @@ def test_cars_that_are_still_plugged_in_save_what_they_will(compared, tmp_path, 
         ({"horizon_hours": 3}, ""),
         ({}, '[[event]]\nkind = "import_limit"\nafter_hours = 24\nhours = 6\nlimit_mw = 5.15'),
         ({}, "[disturbances]\nunknown_arrivals = true"),
+        ({}, "[disturbances]\nearly_departures = 0.5\nopt_outs = 0.2"),
     ],
 )
 def test_the_same_cars_save_the_same_whether_or_not_the_run_waits_for_them(compared, keys, more):
@@ -188,3 +200,39 @@ def test_the_end_state_is_valued_alike_on_dask(compared):
     )
     for key in ("saving", "saving_less_energy"):
         assert sharded[key] == pytest.approx(alone[key], rel=1e-9)
+
+
+def logged(folder, arrival, stay_hours):
+    """Twenty cars, within an hour of that arrival, that each need 20 kWh at 3.7 kW."""
+    arrivals = pd.Timestamp(arrival) + pd.to_timedelta(3 * np.arange(20), "min")
+    stays = {"arrival": arrivals, "departure": arrivals + pd.Timedelta(hours=stay_hours), "energy_kwh": 20}
+    pd.DataFrame(stays).to_csv(folder / "log.csv", index=False)
+    return '{ kind = "ev", sessions = { file = "log.csv", max_power_kw = 3.7 } }'
+
+
+def test_cars_that_still_charge_on_their_own_at_the_end_are_counted_until_they_leave(compared, tmp_path):
+    cars = logged(tmp_path, "2024-12-12 16:00", 15)
+    short, long = (compared(cars, start="2024-12-11T19", hours=h)["runs"]["negotiated"] for h in (24, 40))
+    assert short["saving_until_departure"] == pytest.approx(long["saving"], rel=1e-3)
+    assert short["saving"] < 0.8 * long["saving"]
+
+
+def test_cars_that_stay_for_days_save_the_same_in_a_run_of_one(compared, tmp_path):
+    cars = logged(tmp_path, "2024-12-11 16:00", 65)
+    short, long = (compared(cars, hours=hours)["runs"]["negotiated"] for hours in (24, 84))
+    assert short["saving"] == pytest.approx(long["saving"], rel=0.03)
+
+
+def test_cars_that_leave_short_save_nothing(compared):
+    run = compared(price=100, more="[disturbances]\nearly_departures = 1", modes=("central",))["runs"][
+        "central"
+    ]
+    assert run["ev_unserved_kwh"] + run["end_state"]["unserved_kwh"] > 10
+    assert run["saving"] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_voltage_that_breaks_only_after_the_run_is_a_warning(compared):
+    short, long = (compared(net="case33bw", bus=17, ac_check="true", hours=hours) for hours in (24, 36))
+    worst_pu = long["runs"]["negotiated"]["min_vm_pu"]
+    assert short["runs"]["negotiated"]["voltage_violation_steps"] == 0 and worst_pu < 0.9
+    assert any("after the run" in line and f"negotiated {worst_pu:.4f} pu" in line for line in caveats(short))

@@ -7,6 +7,7 @@ from pydantic import model_validator
 
 from dr_aggregator.devices.kinds.stays import SessionFleet, Stays
 from dr_aggregator.devices.settings import Efficiency, FleetSettings, NonNegative, Positive
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.schema import Array, Model
 
 # The mean and the standard deviation of the clock hour, for arrival and then for departure.
@@ -69,6 +70,13 @@ class EVFleet(SessionFleet[EVSettings]):
         self.discharge_kw = self.parameter("discharge_power_kw")
         self.depth_kwh = self.parameter("discharge_depth_kwh") * (self.discharge_kw > 0)
         return self._drawn() if self.settings.log is None else self._logged(self.settings.log)
+
+    def meters(self) -> dict[str, FloatArray]:
+        if self.settings.log is None:
+            return super().meters()
+        rows, rating_kw = self._present(1e-9), np.zeros(len(self.numbers))  # a log gives it for each stay
+        np.maximum.at(rating_kw, self.stays.device[rows], self.stays.max_power_kw[rows])
+        return super().meters() | {"max_power_kw": rating_kw}
 
     def _logged(self, log: SessionLog) -> Stays:
         rows = np.flatnonzero((log.vehicle >= self.numbers[0]) & (log.vehicle <= self.numbers[-1]))

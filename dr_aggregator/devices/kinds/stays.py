@@ -67,6 +67,7 @@ class SessionFleet(Fleet[Settings]):
             cut = 0.5 * early * self.draws.uniform("how early", stays.number)
             self._leaves_h = stays.departure_h - cut * (stays.departure_h - np.maximum(stays.arrival_h, 0))
         self.charged_kwh = np.zeros(len(stays.device))
+        self._finishing: Indices | None = None
         self._found: dict[float, tuple[int, Indices]] = {}  # what `_present` last found, and in which step
 
     def _daily(
@@ -119,6 +120,9 @@ class SessionFleet(Fleet[Settings]):
             p_min = self._limits(rows, stays.departure_h[rows], -self.discharge_kw[device] * MW, horizon)
             # The first period is applied, so it gets the true limit and not the hull's.
             p_max[:, 0] = np.clip((need - start) / (charge * hours), 0, p_max[:, 0])
+        if self._finishing is not None:
+            alone, own = np.isin(rows, self._finishing)[:, None], self.preferred_mw(horizon)
+            p_min, p_max = np.where(alone, own, p_min), np.where(alone, own, p_max)
         # A stay that outlasts the horizon must end it able to finish at full power.
         due = need - charge * power * np.maximum(stays.departure_h[rows] - (self.step + horizon) * hours, 0)
         fullest = start + charge * hours * p_max.sum(axis=1)
@@ -166,6 +170,14 @@ class SessionFleet(Fleet[Settings]):
         }
         rows = stays.arrival_h < self.timeline.periods * self.timeline.step_hours
         return {name: column[rows] for name, column in columns.items()}
+
+    def unserved_mwh(self) -> float:
+        gone = self._leaves_h <= self.step * self.timeline.step_hours
+        lacking_kwh = np.maximum(self.stays.need_kwh - self.charged_kwh, 0.0)[gone]
+        return float((lacking_kwh / self.charge_efficiency[self.stays.device[gone]]).sum()) * MW
+
+    def let_finish(self) -> None:
+        self._finishing = self._present(0)
 
     def needs_fixed_energy(self) -> bool:
         return not self.discharge_kw.any()

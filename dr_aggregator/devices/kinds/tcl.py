@@ -75,10 +75,13 @@ class TCLFleet(Fleet[TCLSettings]):
         return super().meters() | {"temperature_c": self.temperature_c}
 
     def parameters(self, true: bool = False) -> dict[str, FloatArray]:
-        return super().parameters(true) | {"initial_c": self._initial_c()}
+        return super().parameters(true) | {
+            "initial_c": self._initial_c(),
+            "heating": np.full(len(self.numbers), float(self.settings.heating)),
+        }
 
     def measure_ambient(self, temperature_c: float) -> None:
-        self._weather.measured_c = temperature_c
+        self._weather.measure(temperature_c)
 
     def _forecast(self, periods: int) -> FloatArray:
         return self._sign * self._weather.forecast_c(self.step, periods)

@@ -63,7 +63,7 @@ class ShardedFleet:
         except Exception as error:  # Dask reports a lost worker in many ways
             raise RunError(
                 f"fleet {self._name!r} lost a Dask worker in step {self.step} "
-                f"({type(error).__name__}: {error}); check the workers' logs and memory, then run again"
+                f"({type(error).__name__}: {error}); check the workers' logs and memory, then resume the run"
             ) from error
 
     def _wait(self, future: Any, deadline: float) -> Any:
@@ -77,6 +77,12 @@ class ShardedFleet:
 
     def measure_ambient(self, temperature_c: float) -> None:
         self.call("tell", "measure_ambient", temperature_c)
+
+    def unserved_mwh(self) -> float:
+        return sum(self.call("tell", "unserved_mwh"))
+
+    def let_finish(self) -> None:
+        self.call("tell", "let_finish")
 
     def needs_fixed_energy(self) -> bool:
         return all(self.call("tell", "needs_fixed_energy"))

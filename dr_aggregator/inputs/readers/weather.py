@@ -11,6 +11,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from dr_aggregator.devices.weather import COLDEST_C, HOTTEST_C
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.clocks.alignment import MAX_GAP_HOURS, check_cover, interpolated_means, period_edges
 from dr_aggregator.inputs.clocks.date_text import DAY, HOUR
@@ -37,7 +38,6 @@ _NOT_AIR = (
     r"taupunkt\w*|boden\w*|\d{2,3} ?m"
 )
 _CODES = (99.9, -99.0, -99.9, 999.0, 999.9, 9999.0, 9999.9)
-_COLDEST_C, _HOTTEST_C = -90.0, 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +202,7 @@ def _celsius(table: Table, column: int, unit: str | None, timed: np.ndarray) -> 
     table.facts |= {"column": repr(name), "unit": stated or "none stated; °C"}
     raw = table.numbers(column, small=True)
     values = (raw - 32) / 1.8 if stated == "°F" else raw - 273.15 if stated == "K" else raw
-    impossible = (values < _COLDEST_C) | (values > _HOTTEST_C)
+    impossible = (values < COLDEST_C) | (values > HOTTEST_C)
     coded = impossible & np.isin(raw, _CODES + MISSING_CODES)
     if (wrong := impossible & ~coded & timed).any():
         raise InputError(

@@ -1,7 +1,7 @@
 """A scenario's loop in this process, one step at a time, with its results in a folder or in memory."""
 
 import weakref
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -146,11 +146,20 @@ class Stepper:
         """Return the price without penalties in each step so far, for each aggregator."""
         return pd.DataFrame(self._energy_prices)
 
-    def use_up_end_state(self) -> EndState:
+    def use_up_end_state(self, check_voltages: bool = False) -> EndState:
         """Value the end state. That moves the loop on, so only the summary is left afterwards."""
         self.require_alive()
         self._over = "the run has ended"
-        return value_end_state(self.loop, self._timeline)
+        return value_end_state(self.loop, self.prepared.run, check_voltages)
+
+    def end_state_left_alone(self) -> EndState | None:
+        """Value the end state if the cars that are plugged in finish on their own; None if there are none."""
+        if not any(member.party.fleet.periods_to_leave() for member in self.loop.parties.fleets.values()):
+            return None
+        with closing(self.copy()) as twin:
+            for member in twin.loop.parties.fleets.values():
+                member.party.fleet.let_finish()
+            return twin.use_up_end_state()
 
     def close(self) -> None:
         if not self._closed:
