@@ -51,6 +51,10 @@ class DemandResponse(gymnasium.Env[Vector, Vector]):
             raise InputError(
                 f"render_mode is {render_mode!r}, but this environment draws nothing; leave it out"
             )
+        if not callable(reward):
+            raise InputError(
+                f"reward is {reward!r:.40}; give a function of the step and the end state's cost"
+            )
         self._prepared, self._reward = prepare_for_program(scenario), reward
         self._timeline = self._prepared.run.timeline
         self.sites = [entry.name for entry in self._prepared.scenario.aggregator]
@@ -82,6 +86,8 @@ class DemandResponse(gymnasium.Env[Vector, Vector]):
             name: reach.least * (1 - share) + reach.most * share
             for name, reach, share in zip(self.sites, self._reaches, shares.tolist(), strict=True)
         }
+        if stepper.done:
+            raise InputError("the episode has ended; call reset")
         step = stepper.step(dispatch)
         vector, end_state_cost = self._vector(step), 0.0
         if stepper.done:

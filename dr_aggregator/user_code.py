@@ -15,10 +15,17 @@ _PACKAGE, _IMPORTLIB = Path(__file__).parent, Path(importlib.__file__).parent
 
 
 def find_function(name: str, folder: Path | None = None) -> Callable[..., Any]:
-    """Return the function that "module:function" names. A module in `folder` goes before installed ones."""
-    module, _, function = name.partition(":")
-    if not (module and function):
-        raise InputError(f'{name!r} is not written "module:function"')
+    """Return the function that "module:function" names. A module in `folder` goes before installed ones.
+
+    The module may have its folder in front of it, which is how a child process is told where to look.
+    """
+    path, _, function = name.rpartition(":")
+    module = Path(path).name
+    if not (module and function) or module.endswith(".py"):
+        raise InputError(
+            f'{name!r} is not written "module:function"; for mine.py, write "mine:{function or "control"}"'
+        )
+    folder = folder if module == path else Path(folder or "", path).parent
     try:
         with _looking_in(folder, module.partition(".")[0]):
             found = getattr(import_module(module), function, None)
@@ -69,4 +76,8 @@ def describe_failure(error: BaseException) -> str:
     outside = [(path, line) for path, line in lines if not {_PACKAGE, _IMPORTLIB} & set(path.parents)]
     own = [(path, line) for path, line in outside if path.parent == outside[0][0].parent]
     place = f" ({own[-1][0].name}, line {own[-1][1]})" if own else ""
-    return " ".join(f"{type(error).__name__}: {error}{place}".split())
+    is_neighbour = (
+        own and isinstance(error, ModuleNotFoundError) and holds_module(own[0][0].parent, str(error.name))
+    )
+    hint = "; import it at the top of the module" if is_neighbour else ""
+    return " ".join(f"{type(error).__name__}: {error}{place}{hint}".split())

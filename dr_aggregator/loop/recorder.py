@@ -64,6 +64,7 @@ class Recorder:
 
     def _write(self, summary: dict[str, Any]) -> None:
         write_json(self.folder / "summary.json", summary)
+        self.written = summary
 
 
 class MemoryRecorder:

@@ -1,5 +1,6 @@
 """A scenario file as the parameters of its simulators. Everything is read and checked before a run starts."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -81,6 +82,8 @@ def prepare_for_program(
     path: str | Path | None, mode: str | None = None, seed: int | None = None
 ) -> Prepared:
     """Prepare a file, by default the bundled one, and give Python warnings about its net."""
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"give the scenario as the path of its TOML file, not as {type(path).__name__}")
     prepared = prepare(BUNDLED if path is None else Path(path), mode, seed)
     for sentence in prepared.grid_warnings:
         warnings.warn(sentence, unmodelled.GridWarning, stacklevel=3)

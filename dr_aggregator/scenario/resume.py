@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -18,6 +18,7 @@ from dr_aggregator.schema import Model
 
 # A checkpoint is due once the run has gone on for this many times as long as the last one took: 2.5% of it.
 _WORK_PER_CHECKPOINT = 40
+_FREE = "title", "expect", "dask", "remote", "time_limit_s", "controller_timeout_s"
 
 
 class Checkpoints:
@@ -59,22 +60,33 @@ class Checkpoints:
         cut_tables({path: checkpoint.table_bytes.get(path.name, 0) for path in table_sizes(self._folder)})
 
 
+def deciding(resolved: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a resolved scenario without the keys that leave its tables as they are."""
+
+    def kept(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in table.items() if key not in _FREE}
+
+    return kept(resolved) | {
+        "operator": kept(resolved["operator"]),
+        "aggregator": [kept(entry) for entry in resolved["aggregator"]],
+    }
+
+
 def _fingerprint(prepared: Prepared) -> dict[str, str]:
     """Return a digest of each part that decides the tables. Where and how the run is made is no such part."""
     operator = dict(prepared.operator)
     tables = {name: t for name, t in operator.pop("grid").items() if isinstance(t, pd.DataFrame) and len(t)}
     parts = {
-        "simulation": [prepared.run.timeline.start.isoformat(), dict(prepared.scenario.simulation)],
+        **{f"simulation.{key}": value for key, value in prepared.scenario.simulation},
         "disturbances": prepared.run.disturbances,
         "grid": {
             n: t.select_dtypes(["number", "bool"]) for n, t in tables.items() if not n.startswith("res_")
         }
         | {"pwl_points": prepared.network.net.pwl_cost["points"].tolist()},
-        "operator, series or events": operator | {"time_limit_s": None},
+        **{key: value for key, value in operator.items() if key not in _FREE},
         "weather": prepared.ambient_c,
         "aggregators": [
-            entry.model_dump(exclude={"fleet", "controller_timeout_s"})
-            for entry in prepared.scenario.aggregator
+            entry.model_dump(exclude={"fleet", *_FREE}) for entry in prepared.scenario.aggregator
         ],
         "fleets": [[fleet.name, fleet.aggregator, fleet.settings] for fleet in prepared.fleets],
         "output": prepared.scenario.output,

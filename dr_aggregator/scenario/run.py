@@ -7,15 +7,17 @@ from typing import Any
 
 from dr_aggregator.errors import InputError, RunError, as_run_error
 from dr_aggregator.loop.recorder import Recorder
+from dr_aggregator.report.run import write_report
 from dr_aggregator.results.checkpoint import remove_checkpoint
-from dr_aggregator.results.summary import read_json
-from dr_aggregator.results.tables import prepare_folder
+from dr_aggregator.results.expectations import judged
+from dr_aggregator.results.summary import read_json, write_json
+from dr_aggregator.results.tables import UsedFolderError, prepare_folder
 from dr_aggregator.scenario.details import write_devices
 from dr_aggregator.scenario.drivers.interrupts import Interrupts
 from dr_aggregator.scenario.drivers.world import Job, simulate
 from dr_aggregator.scenario.folder import conclude
 from dr_aggregator.scenario.prepare import Prepared, prepare_for_program
-from dr_aggregator.scenario.resume import Checkpoints
+from dr_aggregator.scenario.resume import Checkpoints, deciding
 
 Progress = Callable[[int, int], None]
 
@@ -60,6 +62,11 @@ def run_prepared(
         checkpoints.rewind(start)
     elif resume and (finished := _finished(prepared, out)):
         return finished
+    elif resume and not overwrite and (out / "summary.json").exists():
+        raise UsedFolderError(
+            f"{out} holds the results of another scenario, or of a run without a checkpoint, so there is "
+            "nothing to resume; choose another folder, or pass overwrite=True"
+        )
     else:
         prepare_folder(out, overwrite)
         start = checkpoints.begin()
@@ -83,9 +90,12 @@ def run_prepared(
 
 
 def _finished(prepared: Prepared, out: Path) -> dict[str, Any] | None:
-    """Return the summary of a run of this scenario that has left nothing to do."""
-    with suppress(OSError, ValueError, AttributeError):
-        summary = read_json(out / "summary.json")
-        if summary.get("status") == "complete" and summary.get("scenario") == prepared.resolved():
+    """Return the summary of this scenario's complete run, judged by its present expectations."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        summary, scenario = read_json(out / "summary.json"), prepared.resolved()
+        if summary["status"] == "complete" and deciding(summary["scenario"]) == deciding(scenario):
+            summary |= {"scenario": scenario, "expectations": judged(prepared.scenario.expect, summary)}
+            write_json(out / "summary.json", summary)
+            write_report(out)
             return summary
     return None

@@ -61,6 +61,7 @@ class RecorderSimulator(Simulator[RecorderEntity]):
         "detail": "trigger",
     }
     parameters: ClassVar = {"Recorder": list(RecorderSettings.model_fields)}
+    warns = True  # a script has no report that would
 
     def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> RecorderEntity:
         if not self.trusted:
@@ -83,3 +84,9 @@ class RecorderSimulator(Simulator[RecorderEntity]):
     def finalize(self) -> None:
         for entity in self.entities.values():
             entity.recorder.close()
+            if self.warns and (worst := entity.recorder.written.get("worst_voltage")):
+                warnings.warn(
+                    f"{entity.label}: voltages were outside their limits, at worst {worst['vm_pu']:.4f} pu "
+                    f"at bus {worst['bus']} on {worst['time']}; the OPF is DC, and does not limit them",
+                    stacklevel=1,
+                )

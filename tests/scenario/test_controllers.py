@@ -149,3 +149,20 @@ def test_the_example_rule_meets_its_expectations_and_ranks_below_the_optimum(tmp
     )
     assert "Your controller saved" in words(tmp_path / "compare.html")
     assert "controller" not in summary_of(tmp_path / "negotiated")["scenario"]["aggregator"][0]
+
+
+def test_a_memory_behaves_in_every_step_as_it_does_after_a_checkpoint(tmp_path):
+    body = """m = seen.memory
+    if not m:
+        m["a"] = m["b"] = [0.0]
+    m["a"][0] += 0.01
+    return m["b"][0]"""
+    sim = dra.Simulation(with_controller(tmp_path, body))
+    assert [sim.step().dispatch_mw["north"] for _ in range(3)] == [0.01] * 3
+
+
+def test_files_beside_a_policy_do_not_hide_the_standard_library_from_a_child(tmp_path):
+    (tmp_path / "signal.py").write_text("raise ImportError")
+    (tmp_path / "own.py").write_text("import dr_aggregator as dra\n\npolicy = lambda loads: dra.Sharing()\n")
+    path = write_scenario(tmp_path, {"bus = 4": 'bus = 4\npolicy = "own:policy"'}, NO_AC)
+    assert dra.run_scenario(path, tmp_path / "out", processes=True)["status"] == "complete"

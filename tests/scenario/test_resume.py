@@ -98,12 +98,12 @@ def test_a_run_that_is_killed_again_and_again_ends_with_the_same_files(tmp_path)
 @pytest.mark.parametrize(
     ("changes", "part"),
     [
-        ({"seed = 1": "seed = 2"}, "simulation"),
+        ({"seed = 1": "seed = 2"}, "simulation.seed"),
         ({'"outer"': '"central"'}, "simulation"),
         ({"count = 20": "count = 20, energy_kwh = 11"}, "fleets"),
         ({"bus = 8": "bus = 8\nmargin = 0.1"}, "aggregators"),
         ({'"case9"': '"case9"\nline_rating_scale = 2'}, "grid"),
-        ({"0.9, 1.0": "0.9, 1.01"}, "series"),
+        ({"0.9, 1.0": "0.9, 1.01"}, "load_scale"),
         ({"= 32": "= 33"}, "weather"),
     ],
 )
@@ -137,10 +137,19 @@ def test_a_checkpoint_is_versioned_arrays_and_a_bad_one_is_refused(tmp_path):
     file.with_name("fleets.csv").unlink()
     refused("fleets.csv has lost rows")
     file.unlink()
-    refused("overwrite=True")
+    refused("without a checkpoint, so there is nothing to resume; .* overwrite=True")
 
 
 def test_plain_data_comes_back_from_a_checkpoint_as_it_was(tmp_path):
     state = {"a": [1, 0.1, None, True, "°", float("inf")], "b": {"c": np.eye(2), "d": np.zeros((3, 0), bool)}}
     write_checkpoint(tmp_path, resume.Checkpoint({}, 1, {}, state))
     np.testing.assert_equal(read_checkpoint(tmp_path).state, state)
+
+
+def test_a_complete_run_is_judged_again_but_not_run_again(tmp_path):
+    dra.run_scenario(write_scenario(tmp_path), tmp_path / "out")
+    path = write_scenario(tmp_path, more='[[expect]]\nfigure = "loads"\nat_most = 1')
+    assert resumed(path, tmp_path / "out") == []
+    assert [each["met"] for each in summary_of(tmp_path / "out")["expectations"]] == [False]
+    with pytest.raises(dra.InputError, match="of another scenario"):
+        resumed(write_scenario(tmp_path, {"seed = 1": "seed = 2"}), tmp_path / "out")

@@ -113,3 +113,15 @@ def test_nothing_piles_up_over_seven_days(tmp_path):
     grown = counts[167] - counts[24]
     del grown["ReferenceType"]  # pandas clears its dead weak references in batches
     assert grown.total() < 167 - 24, grown.most_common(5)
+
+
+def test_a_script_warns_of_a_low_voltage_and_of_a_temperature_in_kelvin(tmp_path):
+    with pytest.warns(UserWarning) as caught, new_world(time_resolution=3600) as world:
+        with world.group():
+            loads, aggregators, operators = (world.start(name, **RUN) for name in ORDER)
+        members = {aggregators.Aggregator(bus=17): [loads.TCLFleet(count=200, ambient_c=303.15)]}
+        recorder = world.start("Recorder", **RUN).Recorder(out=tmp_path)
+        dra.connect_loop(world, operators.Operator(grid="case33bw"), members, recorder)
+        world.run(until=3, print_progress=False)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "not in K or °F" in said and "voltages were outside their limits" in said and "bus 17" in said

@@ -12,7 +12,7 @@ import numpy as np
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.loop.control.observation import Observation
 from dr_aggregator.loop.control.steering import Powers, Steering
-from dr_aggregator.plain import without_arrays
+from dr_aggregator.plain import with_arrays, without_arrays
 from dr_aggregator.schema import suggestion
 from dr_aggregator.user_code import describe_failure
 
@@ -54,7 +54,8 @@ class Controllers:
         who = f"controller {controller.name!r} of aggregator {name!r}, at {seen.time:%Y-%m-%d %H:%M},"
         decision = _call(controller, seen, who)
         try:
-            without_arrays(seen.memory, np.shape)
+            # As a checkpoint would return it, so that no view or shared list works only until a resume.
+            self._memories[name] = with_arrays(without_arrays(seen.memory, np.copy), np.asarray)
         except InputError as error:
             raise RunError(f"{who} filled its memory with something that cannot be saved: {error}") from None
         try:

@@ -132,5 +132,7 @@ def _powers(label: str, given: Any, length: int, each: str) -> FloatArray:
         raise InputError(f"{label} has shape {values.shape}; {advice}")
     values = np.array(values, dtype=np.float64, ndmin=1)
     if not (sound := np.abs(values) < _LARGEST_MW).all():
-        raise InputError(f"{label} holds {values[np.argmin(sound)]}; give finite powers, in MW")
+        raise InputError(
+            f"{label} holds {values[np.argmin(sound)]}; give powers in MW that are finite and below 1e100"
+        )
     return values

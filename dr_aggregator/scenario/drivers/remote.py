@@ -41,7 +41,7 @@ _EXIT_S = 5.0
 class _Child:
     """A server of our own, which calls us. It takes no call itself, so it can trust its one peer."""
 
-    def __init__(self, role: str, limits: Remote, first_on_path: list[str]) -> None:
+    def __init__(self, role: str, limits: Remote) -> None:
         self._listener = listen(Address(LOOPBACK, 0))
         options = "--connect", str(Address(*self._listener.getsockname())), "--timeout-s", "0", "--trust"
         limit = "--max-message-mb", str(limits.max_message_mb)
@@ -49,9 +49,7 @@ class _Child:
             [sys.executable, "-P", "-m", "dr_aggregator", "serve", role, *options, *limit],
             stdin=subprocess.DEVNULL,
             env=os.environ
-            | {
-                "PYTHONPATH": os.pathsep.join(first_on_path + sys.path)
-            },  # a user's policy is found as it is here
+            | {"PYTHONPATH": os.pathsep.join(sys.path)},  # a user's policy is found as it is here
             process_group=0,  # Ctrl-C is for the orchestrator, which then ends its children
         )
 
@@ -213,16 +211,14 @@ def _plain(value: Any) -> Any:
 
 
 @contextmanager
-def stand_ins(remote: Remote, processes: bool, policy_folders: list[str]) -> Iterator[dict[str, StandIn]]:
+def stand_ins(remote: Remote, processes: bool) -> Iterator[dict[str, StandIn]]:
     """Yield one for each simulator that runs elsewhere, by its SIM_CONFIG name. No child outlives this."""
     found = {}
     with ExitStack() as stack:
         for name in ("Loads", "Aggregator", "Operator"):
-            role, modules = name.lower(), policy_folders if name == "Loads" else []
+            role = name.lower()
             if (address := getattr(remote, role)) or processes:
-                found[name] = StandIn(
-                    role, Address.of(address) if address else _Child(role, remote, modules), remote
-                )
+                found[name] = StandIn(role, Address.of(address) if address else _Child(role, remote), remote)
                 stack.callback(found[name].close)
         yield found
         for stand_in in found.values():

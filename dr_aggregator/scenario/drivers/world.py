@@ -38,12 +38,11 @@ class Job(NamedTuple):
 
 def simulate(job: Job, processes: bool) -> None:
     """Run the co-simulation from the job's checkpoint on, one tick a period."""
-    scenario, folder = job.prepared.scenario, job.prepared.path.parent
-    beside = any(":" in fleet.policy and holds_module(folder, fleet.policy) for fleet in job.prepared.fleets)
+    scenario = job.prepared.scenario
     with (
         Interrupts() as interrupts,
         sharding(scenario.dask) as dask,
-        stand_ins(scenario.remote, processes, [str(folder.resolve())] * beside) as elsewhere,
+        stand_ins(scenario.remote, processes) as elsewhere,
     ):
         world = _World(job, elsewhere, dask, interrupts)
         interrupts.run(world.run())
@@ -106,7 +105,7 @@ class _World:
                 load = await _model(started, "Loads", KINDS[fleet.settings.kind].model)(
                     **_without(_keys(fleet.settings), thermostat=True),
                     name=fleet.name,
-                    policy=fleet.policy if "Loads" in self._elsewhere else prepared.functions[fleet.policy],
+                    policy=self._policy(fleet.policy),
                     ambient_c=prepared.ambient_c,
                     dask=self._dask,
                 )
@@ -118,6 +117,13 @@ class _World:
         operator = await _model(started, "Operator", "Operator")(**keys)
         settings = {entry.name: entry for entry in prepared.scenario.aggregator}
         return operator, members, Parties(party_of["Operator"](operator.eid), aggregators, settings, fleets)
+
+    def _policy(self, name: str) -> Any:
+        """Return the function, its place on this machine for a child process, or its name for a server."""
+        if "Loads" not in self._elsewhere:
+            return self._prepared.functions[name]
+        folder, is_child = self._prepared.path.parent.resolve(), not self._prepared.scenario.remote.loads
+        return str(folder / name) if is_child and ":" in name and holds_module(folder, name) else name
 
     def _after_step(self, done: int) -> None:
         self.steps_done, goes_on = done, done < self._prepared.run.timeline.steps
@@ -139,6 +145,8 @@ class _World:
 
 class _ReadyRecorder(RecorderSimulator):
     """The run has prepared its folder itself, which may hold the steps before a checkpoint."""
+
+    warns = False
 
     def __init__(self, entity: RecorderEntity) -> None:
         super().__init__()
