@@ -88,6 +88,10 @@ class Fleet(ABC, Generic[Settings]):
         """Return the device behind each row of the coming offer."""
         return np.arange(len(self.numbers))
 
+    def _previous_kw(self) -> FloatArray:
+        """Return each member's power in the last period, from which it ramps."""
+        return self.power_kw[self.members()]
+
     def _strain_per_kw(self) -> FloatArray:
         return 1 / self.range_kw
 
@@ -165,7 +169,7 @@ class Fleet(ABC, Generic[Settings]):
         loads, self._relaxed = self._flexibility()
         if self.settings.ramp_limit_kw is not None:
             limit_mw = self._ramp_limit_kw[members] * MW
-            loads, widened = ramp_limited(loads, limit_mw, self.power_kw[members] * MW if self.step else None)
+            loads, widened = ramp_limited(loads, limit_mw, self._previous_kw() * MW if self.step else None)
             self._relaxed = min(self._relaxed + widened, len(members))
         discomfort = self._discomfort * np.square(self._strain_per_kw() / MW)
         sharing = apply_policy(

@@ -291,3 +291,12 @@ def test_unreached_devices_fall_back_to_their_own_control(name):
     reading = make("power", count=4000, min_power_kw=0.0, disturb={name: 0.25}).advance(np.zeros(4000))
     assert reading.on_their_own == pytest.approx(1000, abs=110)  # four standard deviations
     assert reading.power_mw == pytest.approx(reading.on_their_own / 1000)
+
+
+def test_a_cars_next_stay_does_not_ramp_from_the_power_of_its_present_one():
+    log = {"vehicle": [0, 0], "arrival_h": [0, 9], "departure_h": [8, 14], "energy_kwh": [16, 1]}
+    fleet = make(
+        "ev", count=1, log=log | {"max_power_kw": [7, 7]}, ramp_limit_kw=1.0, minutes=60, horizon=14, steps=6
+    )
+    readings = drive(fleet, np.arange(14))
+    assert max(reading.power_mw for _, reading in readings[:2]) > 0.002 and total(readings, "relaxed") == 0

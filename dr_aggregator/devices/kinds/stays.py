@@ -96,6 +96,10 @@ class SessionFleet(Fleet[Settings]):
     def members(self) -> Indices:
         return self.stays.device[self._offered()]
 
+    def _previous_kw(self) -> FloatArray:
+        has_begun = self.stays.arrival_h[self._offered()] < self.step * self.timeline.step_hours
+        return super()._previous_kw() * has_begun  # a device's power is not that of its next stay
+
     def _limits(self, rows: Indices, departure_h: FloatArray, limit: FloatArray, periods: int) -> FloatArray:
         out = np.empty((len(rows), periods))
         arrival, departure = (
