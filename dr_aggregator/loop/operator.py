@@ -114,8 +114,8 @@ class OperatorParty:
             "price": None if forecast.price is None else np.array(forecast.price),
             "demand_mw": horizon.demand_mw.sum(axis=1),
             "renewable_mw": horizon.max_mw[:, self._network.unit_arrays.is_static].sum(axis=1),
-            "import_limit_mw": forecast.import_limit_mw,
-            "limit_mw": dict(forecast.caps_mw),
+            "import_limit_mw": np.array(forecast.import_limit_mw),
+            "limit_mw": {name: np.array(mw) for name, mw in forecast.caps_mw.items()},
         }
 
     def last_period(self) -> dict[str, Any]:

@@ -105,11 +105,17 @@ class Outlook:
             None if settings.price is None else series("price", settings.price),
             **profiles,
         ).unchecked(ac_checked=settings.ac_check)
+        self._last: tuple[tuple[int, float | None], Conditions] | None = None
         drift = Draws(run.seed).drift("load", self._timeline.span, self._timeline.step_hours)
-        self._load_error = run.disturbances.load_error * drift
+        self._load_error = run.disturbances.load_error * drift if run.disturbances.load_error else None
 
     def truth(self, step: int, measured_price: float | None = None) -> Conditions:
         """Return the horizon from `step` with the true load, and the events that are known by then."""
+        if self._last is None or self._last[0] != (step, measured_price):  # else a controller has asked
+            self._last = (step, measured_price), self._window(step, measured_price)
+        return self._last[1]
+
+    def _window(self, step: int, measured_price: float | None) -> Conditions:
         periods, hours = np.arange(step, step + self._timeline.horizon), self._timeline.step_hours
         import_limit_mw = np.full(len(periods), np.inf)
         caps_mw: dict[str, Any] = {}
@@ -137,5 +143,7 @@ class Outlook:
         return window.unchecked(import_limit_mw=import_limit_mw, caps_mw=caps_mw, outages=outages)
 
     def forecast(self, step: int, truth: Conditions) -> Conditions:
+        if self._load_error is None:
+            return truth
         error = self._load_error[step : step + truth.periods]
         return truth.unchecked(load_scale=np.asarray(truth.load_scale) * np.maximum(1 + error, 0))

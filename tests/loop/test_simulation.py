@@ -193,8 +193,9 @@ def test_an_observation_has_the_last_periods_grid_and_is_the_users_own(tmp_path)
         )
         branches = pd.read_csv(tmp_path / "out" / "branches.csv", index_col="element")
         assert seen.loading_percent.to_dict() == pytest.approx(branches.ac_loading_percent.to_dict())
-        for array in (*vars(seen.forecast).values(), *seen.fleets["north/tcl-0"].values()):
-            array[:] = np.nan
+        limits = [site.limit_mw for site in seen.sites.values()]
+        for array in (*vars(seen.forecast).values(), *seen.fleets["north/tcl-0"].values(), *limits):
+            array[:] = -1
         assert finish(sim) == finish(dra.Simulation(path))
 
 

@@ -182,7 +182,8 @@ def survey(
                 power = max(power, -box[LO, t], box[HI, t])
                 state = max(state, -box[S_MIN, t], box[S_MAX, t])
             widest[i], largest[i] = width, min(power, 2 * state / link[2])
-            _keep_viable(box, link, size)
+            if box[HI, 0] > box[LO, 0]:  # a car that has yet to arrive has no choice to narrow
+                _keep_viable(box, link, size)
             alpha, start, a, b = link
             ranges[0, i] = clip(drawn(box[S_MIN, 0] - alpha * start, a, b), box[LO, 0], box[HI, 0])
             ranges[1, i] = clip(drawn(box[S_MAX, 0] - alpha * start, a, b), ranges[0, i], box[HI, 0])

@@ -52,6 +52,7 @@ class StorageLoads:
         self.first_ranges = np.empty((2, self.count))  # the least and the most power in the first period
         found = empty_at, self._widest, largest, self.first_ranges
         over_loads(chain.survey, self.count, self._chains, *found, light=True)
+        self._leeway: tuple[Sharing, Intervals] | None = None
         self.join(float(largest.sum()))
         if len(empty := np.flatnonzero(empty_at >= 0)):
             raise InputError(
@@ -120,8 +121,12 @@ class StorageLoads:
         return StorageResponder(self._chains, reference, weight, self._widest, self.relaxed)
 
     def leeway(self, sharing: Sharing) -> Intervals:
-        reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
-        return Intervals(self.first_ranges, reference[:, 0], weight, self._chains.anchor)
+        """The last answer is kept: a controller looks at it, and its command then needs it again."""
+        if self._leeway is None or self._leeway[0] is not sharing:
+            reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
+            first = np.ascontiguousarray(reference[:, 0])
+            self._leeway = sharing, Intervals(self.first_ranges, first, weight, self._chains.anchor)
+        return self._leeway[1]
 
     def linear_form(self) -> LinearForm:
         return _linear_form(self._chains, self.relaxed)

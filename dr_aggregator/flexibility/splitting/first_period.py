@@ -1,7 +1,7 @@
 """Splitting a total for the first period alone, which needs only each load's range of power in it."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -52,6 +52,10 @@ class Intervals:
         self._anchor = anchor
 
     def reach(self) -> Reach:
+        return self._reach
+
+    @cached_property
+    def _reach(self) -> Reach:
         return Reach(
             self._sum(self._least),
             self._sum(self.powers(0.0)),
@@ -62,9 +66,7 @@ class Intervals:
 
     def respond(self, signal: float) -> FloatArray:
         powers = self.powers(signal)
-        return np.array(
-            [self._sum(powers), self._weight.sum(where=(powers > self._least) & (powers < self._most))]
-        )
+        return np.array([self._sum(powers), self._weight @ ((powers > self._least) & (powers < self._most))])
 
     def powers(self, signal: float) -> FloatArray:
         return np.minimum(np.maximum(self._wish + self._weight * signal, self._least), self._most)
