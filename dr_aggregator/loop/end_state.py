@@ -7,16 +7,14 @@ deliverable plan. Where cars stay longer than a horizon, the loop first rolls on
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.grid.ac import AcResult
-from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.driver import Loop, Period
 from dr_aggregator.loop.modes.negotiated import Negotiated
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.outcomes import NegotiationResult
 from dr_aggregator.results.end_state import EndState
+from dr_aggregator.results.voltages import worst_bus
 
 # A saving is a small difference of two such plans, so they are taken further than those of a run.
 _CLOSING = Negotiated(tolerance=1e-4, rounds_allowed=50)
@@ -71,9 +69,9 @@ def _add_period(end: EndState, period: Period, hours: float) -> None:
 def _add_voltages(end: EndState, flows: Iterable[AcResult | None]) -> None:
     for ac in flows:
         if ac and ac.converged and ac.vm_limits_pu is not None:
-            vm_pu = ac.vm_pu.to_numpy()
-            if np.nanmax(distance := violation_pu(vm_pu, *ac.vm_limits_pu)) > 0:
-                end.voltages_outside_pu.append(float(vm_pu[np.nanargmax(distance)]))
+            worst = worst_bus(ac.vm_pu.index.tolist(), ac.vm_pu.to_numpy(), *ac.vm_limits_pu)
+            if worst["violating_vm_pu"] is not None:
+                end.voltages_outside_pu.append(worst["violating_vm_pu"])
 
 
 def _add(sums: dict[str, float], terms: Iterable[tuple[str, float]]) -> None:
