@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.grid.lp.opf import Opf, Solution
+from dr_aggregator.grid.lp.opf import Opf
 from dr_aggregator.grid.lp.program import Ids
+from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.market.offers import Key, links_of
 
 # An aggregator may stray from its mixture by each width (a share of its flexibility) at each premium (a share

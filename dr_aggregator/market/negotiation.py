@@ -14,7 +14,8 @@ import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
-from dr_aggregator.grid.lp.opf import Solution, describe
+from dr_aggregator.grid.lp.opf import describe
+from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.offers import Bids, Key
 from dr_aggregator.market.outcomes import NegotiationResult, Tables

@@ -9,8 +9,9 @@ from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.lp.bids import BidBlock, require_nonempty
-from dr_aggregator.grid.lp.opf import Opf, Solution, describe
+from dr_aggregator.grid.lp.opf import Opf, describe
 from dr_aggregator.grid.lp.program import Ids, InfeasibleError, State
+from dr_aggregator.grid.lp.solution import Solution
 
 Key = tuple[Any, Any]  # an aggregator and one of its classes of load
 

@@ -14,8 +14,9 @@ from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.ac import AcCheck, AcResult
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
-from dr_aggregator.grid.lp.opf import Opf, Solution, describe, ramp_limits
+from dr_aggregator.grid.lp.opf import Opf, describe, ramp_limits
 from dr_aggregator.grid.lp.program import State
+from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted

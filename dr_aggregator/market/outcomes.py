@@ -12,7 +12,7 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import AcResult
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.lp.costs import marginal_cost
-from dr_aggregator.grid.lp.opf import Slack, Solution
+from dr_aggregator.grid.lp.solution import Slack, Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.units import Element
 

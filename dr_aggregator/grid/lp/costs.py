@@ -18,9 +18,11 @@ _NUDGE_MW = 1e-6  # more than the solver's tolerance
 class Costs:
     """The piecewise and quadratic costs of `output`, a Pyomo variable indexed by period and unit."""
 
-    def __init__(self, program: Program, output: pyo.Var, units: tuple[Unit, ...], periods: int) -> None:
+    def __init__(
+        self, program: Program, output: pyo.Var, units: tuple[Unit, ...], periods: int, chords: bool
+    ) -> None:
         self._program = program
-        self._curved = [k for k, unit in enumerate(units) if unit.cost.quadratic > 0]
+        self._curved = [k for k, unit in enumerate(units) if chords and unit.cost.quadratic > 0]
         pieces = {k: unit.cost.pieces for k, unit in enumerate(units) if unit.cost.pieces is not None}
         self._piecewise = list(pieces)
         times, segments = range(periods), range(len(_OFFSETS) + 1)

@@ -4,7 +4,7 @@ Flows are linear in the injections, so the LP has no angles. A branch's limit jo
 breaks that limit, and stays. Few branches ever bind, which keeps the LP small and its optimum exact.
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
@@ -19,6 +19,7 @@ from dr_aggregator.grid.conditions import OpfSettings
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.lp.costs import Costs
 from dr_aggregator.grid.lp.program import Ids, Program, State
+from dr_aggregator.grid.lp.solution import Slack, Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.topology import Topology
 from dr_aggregator.grid.units import UNLIMITED_MW
@@ -26,44 +27,6 @@ from dr_aggregator.grid.units import UNLIMITED_MW
 _NEGLIGIBLE_MW = 1e-7
 _NEW_LIMITS = 8  # for each solve: relieving the worst branches relieves most of the others
 _MAX_REFINEMENTS = 40
-
-
-@dataclass(frozen=True)
-class Slack:
-    """A soft limit that was broken, by `mw`, at `price` in currency/MWh.
-
-    `kind` is unserved, surplus, overload, ramp, import_limit, cap or curtailment. `element` names the place,
-    such as "line 3"; for the first two kinds it is the island's lowest bus.
-    """
-
-    period: int
-    kind: str
-    element: str
-    mw: float
-    price: float
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """One optimum. Arrays have a row for each period; costs are in currency and include slack."""
-
-    period_costs: FloatArray
-    bound: float  # never above the optimum with the true quadratic costs
-    output_mw: FloatArray  # (D, units)
-    draw_mw: FloatArray  # (D, aggregators)
-    draw_prices: FloatArray  # (D, aggregators): the node's price plus that of the aggregator's cap
-    node_prices: FloatArray  # (D, nodes)
-    flows_mw: FloatArray  # (D, branches)
-    slack: tuple[Slack, ...]
-
-    @property
-    def cost(self) -> float:
-        return float(self.period_costs.sum())
-
-    def first_period(self) -> "Solution":
-        """Return the first period alone. The bound holds only for the whole, so it becomes −inf."""
-        rows = {name: value[:1] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return Solution(**rows, bound=-np.inf, slack=tuple(s for s in self.slack if s.period == 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +63,17 @@ class Opf:
     """The grid's side of the LP, for aggregators at `buses` (name -> bus).
 
     Row `links[t, a]` says that aggregator a draws its fixed profile plus whatever columns others add to the
-    row with a negative sign: a bid's variables, or a mixture of answers.
+    row with a negative sign: a bid's variables, or a mixture of answers. Without `chords` the LP leaves out
+    the quadratic terms of the units' costs, for a solver that takes them as they are.
     """
 
     def __init__(
-        self, network: Network, buses: Mapping[Any, int], periods: int, settings: OpfSettings
+        self,
+        network: Network,
+        buses: Mapping[Any, int],
+        periods: int,
+        settings: OpfSettings,
+        chords: bool = True,
     ) -> None:
         self.network, self.periods, self.names = network, periods, list(buses)
         self._settings, self.step_hours = settings, settings.step_hours
@@ -119,10 +88,10 @@ class Opf:
         block.draw = pyo.Var(times, aggregators)
         block.link = pyo.Constraint(times, aggregators, rule=lambda b, t, a: b.draw[t, a] == 0)
         self.program.compile(block)
-        self._output = block.output.ids.reshape(periods, -1)
-        self._draw = block.draw.ids.reshape(periods, len(buses))
+        self.output_ids: Ids = block.output.ids.reshape(periods, -1)
+        self.draw_ids: Ids = block.draw.ids.reshape(periods, len(buses))
         self.links: Ids = block.link.ids.reshape(periods, len(buses))
-        self._costs = Costs(self.program, block.output, network.units, periods)
+        self._costs = Costs(self.program, block.output, network.units, periods, chords)
 
         self._soft: list[_SoftLimit] = []
         self._network_limits: list[_NetworkLimit] = []
@@ -151,9 +120,9 @@ class Opf:
         for topology, periods in horizon.topologies.items():
             same = self.network.topology(topology.out)
             self._topologies[same] = periods | self._topologies.get(same, False)
-        program.set_bounds(self._output, horizon.min_mw, horizon.max_mw)
+        program.set_bounds(self.output_ids, horizon.min_mw, horizon.max_mw)
         curtailment = self._settings.slack_prices.curtailment
-        program.set_costs(self._output, horizon.linear - curtailment * horizon.must_take)
+        program.set_costs(self.output_ids, horizon.linear - curtailment * horizon.must_take)
         self._costs.update(horizon, guess_mw)
         program.set_row_bounds(self.links, fixed_mw, fixed_mw)
         for limit in self._network_limits:
@@ -181,20 +150,30 @@ class Opf:
 
     def solve(self, tolerance: float = 0.0) -> Solution:
         """Return the optimum. Quadratic costs are refined until cost − bound <= tolerance, or fully."""
-        deadline = monotonic() + (self._settings.time_limit_s or np.inf)
-        hours, refinements = self.step_hours, 0
+        deadline, refinements = self.deadline(), 0
         while True:
-            self.program.solve(deadline)
-            output, draw = self.program.values(self._output), self.program.values(self._draw)
-            flows = self._flows(output, draw)
-            if self._add_broken_limits(flows):
-                continue
-            error = hours * self._costs.duality_gap(output)
+            self.within_limits(lambda: self.program.solve(deadline))
+            output = self.program.values(self.output_ids)
+            error = self.step_hours * self._costs.duality_gap(output)
             refinements += 1
             if refinements > _MAX_REFINEMENTS or not self._costs.refine(output) or error < tolerance:
-                break
-        self._refuse_unbounded(output)
+                return self.solution(error)
 
+    def deadline(self) -> float:
+        return monotonic() + (self._settings.time_limit_s or np.inf)
+
+    def within_limits(self, solve: Callable[[], None]) -> None:
+        """Call `solve`, which leaves its values in the program, until they break no limit that is missing."""
+        while True:
+            solve()
+            self._flows_mw = self._flows(*map(self.program.values, (self.output_ids, self.draw_ids)))
+            if not self._add_broken_limits(self._flows_mw):
+                return
+
+    def solution(self, error: float = 0.0) -> Solution:
+        """After `within_limits`, return the program's values, which are at most `error` above the optimum."""
+        hours, output = self.step_hours, self.program.values(self.output_ids)
+        self._refuse_unbounded(output)
         slack = self._slack(output)
         costs = self.horizon.generation_cost(output)
         for entry in slack:
@@ -204,10 +183,10 @@ class Opf:
             period_costs=hours * costs,
             bound=hours * costs.sum() - error,
             output_mw=output,
-            draw_mw=draw,
+            draw_mw=self.program.values(self.draw_ids),
             draw_prices=self.program.duals(self.links),
             node_prices=duals.T @ np.array([limit.factors for limit in self._network_limits]),
-            flows_mw=flows,
+            flows_mw=self._flows_mw,
             slack=slack,
         )
 

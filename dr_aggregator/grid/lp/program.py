@@ -8,7 +8,7 @@ earlier solves and does not give out. `restart` drops those, so that `state` is 
 """
 
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -23,6 +23,8 @@ from dr_aggregator.flexibility.arrays import FloatArray
 Ids = NDArray[np.int64]  # names of columns or rows, which stay valid when others are removed
 State = dict[str, Any]  # only dicts with str keys, lists, numeric arrays, str, numbers, bool and None
 
+OUT_OF_TIME = "the OPF reached its time limit; raise time_limit_s or shorten the horizon"
+
 _Status = highspy.HighsModelStatus
 _LP_ARRAYS = ("col_cost_", "col_lower_", "col_upper_", "row_lower_", "row_upper_")
 _MATRIX_ARRAYS = {"start_": np.int32, "index_": np.int32, "value_": np.float64}
@@ -32,6 +34,17 @@ _BASIS_STATUSES = {status.value: status for status in highspy.HighsBasisStatus._
 
 class InfeasibleError(RunError):
     """The LP has no solution."""
+
+
+class Arrays(NamedTuple):
+    """Minimise cost @ x, with lower <= x <= upper and row_lower <= matrix @ x <= row_upper."""
+
+    cost: FloatArray
+    lower: FloatArray
+    upper: FloatArray
+    row_lower: FloatArray
+    row_upper: FloatArray
+    matrix: sparse.csc_array
 
 
 class Program:
@@ -192,19 +205,38 @@ class Program:
             status = self._run(deadline)
         self._has_basis = status == _Status.kOptimal
         if status == _Status.kTimeLimit:
-            raise RunError("the OPF reached its time limit; raise time_limit_s or shorten the horizon")
+            raise RunError(OUT_OF_TIME)
         if status != _Status.kOptimal:
             error = InfeasibleError if status == _Status.kInfeasible else RunError
             raise error(f"HiGHS did not solve the OPF: {self._highs.modelStatusToString(status)}")
         solution = self._highs.getSolution()
         self._values, self._duals = np.array(solution.col_value), np.array(solution.row_dual)
 
+    def arrays(self) -> Arrays:
+        """Return the LP as it stands, for another solver."""
+        self._highs.ensureColwise()
+        lp = self._highs.getLp()
+        starts, rows, entries = (np.array(getattr(lp.a_matrix_, n), t) for n, t in _MATRIX_ARRAYS.items())
+        matrix = sparse.csc_array((entries, rows, starts), shape=(len(self._rows), self.size))
+        return Arrays._make([*(np.array(getattr(lp, name), dtype=float) for name in _LP_ARRAYS), matrix])
+
+    def column_positions(self, columns: Ids) -> Ids:
+        """Return where these are in `arrays`."""
+        return self._columns.searchsorted(columns)
+
+    def row_positions(self, rows: Ids) -> Ids:
+        return self._rows.searchsorted(rows)
+
+    def adopt(self, values: FloatArray, duals: FloatArray) -> None:
+        """Take another solver's solution of `arrays`."""
+        self._values, self._duals = values, duals
+
     def values(self, columns: Ids) -> FloatArray:
-        return self._values[self._columns.searchsorted(columns)]
+        return self._values[self.column_positions(columns)]
 
     def duals(self, rows: Ids) -> FloatArray:
         """Return the rise of the objective for each unit by which the rows' bounds rise."""
-        return self._duals[self._rows.searchsorted(rows)]
+        return self._duals[self.row_positions(rows)]
 
     def _load(self, lp: Any, basis: Any) -> None:
         _check(self._highs.passModel(lp))

@@ -1,0 +1,50 @@
+"""Quadratic programs, by PIQP's interior-point method. HiGHS's own method does not finish at our sizes."""
+
+from time import monotonic
+from typing import NamedTuple
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from dr_aggregator.errors import RunError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.lp.program import OUT_OF_TIME, Arrays
+
+_PRECISIONS = (1e-11, 1e-9, 1e-7)  # each is tried if rounding keeps the one before out of reach
+
+
+class Optimum(NamedTuple):
+    values: FloatArray
+    duals: FloatArray  # the rise of the objective for each unit by which a row's bounds rise
+
+
+def minimise(lp: Arrays, hessian: sparse.sparray, deadline: float = np.inf) -> Optimum:
+    """Minimise the LP's cost plus x @ hessian @ x / 2. Values and costs should be of moderate size."""
+    free = lp.lower < lp.upper  # a fixed column would leave the problem without an interior
+    values = np.where(free, 0.0, lp.lower)
+    level, square = lp.matrix @ values, sparse.csc_array(hessian)
+    cost, matrix = (lp.cost + square @ values)[free], sparse.csr_array(lp.matrix[:, free])
+    binds = (np.diff(matrix.indptr) > 0) & (np.isfinite(lp.row_lower) | np.isfinite(lp.row_upper))
+    equal, ranged = binds & (lp.row_lower == lp.row_upper), binds & (lp.row_lower != lp.row_upper)
+    duals, low, high = np.zeros(len(level)), lp.row_lower - level, lp.row_upper - level
+    if not free.any():
+        return Optimum(values, duals)
+
+    square, equations, limits = map(sparse.csc_matrix, (square[free][:, free], matrix[equal], matrix[ranged]))
+    for precision in _PRECISIONS:
+        if monotonic() > deadline:
+            raise RunError(OUT_OF_TIME)
+        solver = piqp.SparseSolver()
+        settings = solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = precision
+        settings.eps_rel = settings.eps_duality_gap_rel = precision / 100
+        settings.max_iter = 100
+        bounds = low[ranged], high[ranged], lp.lower[free], lp.upper[free]
+        solver.setup(square, cost, equations, low[equal], limits, *bounds)
+        if (status := solver.solve()) == piqp.PIQP_SOLVED:
+            found = solver.result
+            values[free] = np.clip(found.x, lp.lower[free], lp.upper[free])
+            duals[equal], duals[ranged] = -found.y, found.z_l - found.z_u
+            return Optimum(values, duals)
+    raise RunError(f"PIQP did not solve the OPF: {status.name}")

@@ -1,0 +1,45 @@
+"""What an OPF finds, as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_aggregator.flexibility.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Slack:
+    """A soft limit that was broken, by `mw`, at `price` in currency/MWh.
+
+    `kind` is unserved, surplus, overload, ramp, import_limit, cap or curtailment. `element` names the place,
+    such as "line 3"; for the first two kinds it is the island's lowest bus.
+    """
+
+    period: int
+    kind: str
+    element: str
+    mw: float
+    price: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One optimum. Arrays have a row for each period; costs are in currency and include slack."""
+
+    period_costs: FloatArray
+    bound: float  # never above the optimum with the true quadratic costs
+    output_mw: FloatArray  # (D, units)
+    draw_mw: FloatArray  # (D, aggregators)
+    draw_prices: FloatArray  # (D, aggregators): the node's price plus that of the aggregator's cap
+    node_prices: FloatArray  # (D, nodes)
+    flows_mw: FloatArray  # (D, branches)
+    slack: tuple[Slack, ...]
+
+    @property
+    def cost(self) -> float:
+        return float(self.period_costs.sum())
+
+    def first_period(self) -> "Solution":
+        """Return the first period alone. The bound holds only for the whole, so it becomes −inf."""
+        rows = {name: value[:1] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return Solution(**rows, bound=-np.inf, slack=tuple(s for s in self.slack if s.period == 0))
