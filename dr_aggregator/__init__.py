@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dr_aggregator.inputs.readers.weather import read_weather as read_weather
     from dr_aggregator.market.solvers import negotiate as negotiate
     from dr_aggregator.market.solvers import solve_central as solve_central
+    from dr_aggregator.market.solvers import solve_equilibrium as solve_equilibrium
     from dr_aggregator.market.solvers import solve_opf as solve_opf
     from dr_aggregator.scenario.run import run_scenario as run_scenario
     from dr_aggregator.scenario.simulation import Simulation as Simulation
@@ -34,6 +35,7 @@ _HOMES = {
     "outer_sum": "flexibility.bids.outer_sum",
     "negotiate": "market.solvers",
     "solve_central": "market.solvers",
+    "solve_equilibrium": "market.solvers",
     "solve_opf": "market.solvers",
     "read_grid": "inputs.grids.loading",
     "read_series": "inputs.readers.series",

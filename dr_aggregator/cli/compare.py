@@ -1,6 +1,7 @@
 """`dr-aggregator compare`."""
 
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
@@ -16,7 +17,13 @@ from dr_aggregator.cli.terminal import (
 
 
 def compare(
-    scenario: ScenarioPath = None, out: OutFolder = Path("results"), overwrite: Overwrite = False
+    scenario: ScenarioPath = None,
+    out: OutFolder = Path("results"),
+    overwrite: Overwrite = False,
+    modes: Annotated[
+        str | None,
+        typer.Option(help="Such as price,equilibrium. The uncontrolled run is always made. By default, all."),
+    ] = None,
 ) -> None:
     """Run a scenario in every mode, on the same draws; write compare.json and compare.html."""
     with one_line_if_interrupted(), progress_bar("steps of all runs") as progress:
@@ -24,7 +31,8 @@ def compare(
         from dr_aggregator.scenario.model import BUNDLED
         from dr_aggregator.studies.compare import compare_modes, own_run
 
-        comparison = compare_modes(scenario or BUNDLED, out, overwrite, progress)
+        chosen = None if modes is None else [mode.strip() for mode in modes.split(",")]
+        comparison = compare_modes(scenario or BUNDLED, out, overwrite, progress, chosen)
     print_table(
         [("  " * (row.style == "part") + row.label, *row.cells) for row in table(comparison)],
         ("", *(NAMES[name] for name in comparison["runs"])),

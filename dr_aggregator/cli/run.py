@@ -20,7 +20,9 @@ from dr_aggregator.cli.terminal import (
 def run(
     scenario: ScenarioPath = None,
     out: OutFolder = Path("results"),
-    mode: Annotated[str | None, typer.Option(help="outer, negotiated, uncontrolled or central.")] = None,
+    mode: Annotated[
+        str | None, typer.Option(help="outer, negotiated, equilibrium, central, price or uncontrolled.")
+    ] = None,
     processes: Annotated[
         bool, typer.Option("--processes", help="Run loads, aggregators and operator in a process each.")
     ] = False,

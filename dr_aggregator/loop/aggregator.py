@@ -29,7 +29,11 @@ def offered_sets(offers: Mapping[str, Offer], timeline: Timeline) -> dict[str, O
     made = {
         sender: offer.sets(sender, timeline.horizon, timeline.step_hours) for sender, offer in offers.items()
     }
-    return {sender: Offered(offers[sender].kind, *sets) for sender, sets in made.items() if sets}
+    return {
+        sender: Offered(offers[sender].kind, *sets, offers[sender].reluctance)
+        for sender, sets in made.items()
+        if sets
+    }
 
 
 class AggregatorParty:
@@ -90,8 +94,9 @@ class AggregatorParty:
 
     def answer(self, query: Any, sender: str) -> Any:
         with self._blaming("query", sender):
-            prices = as_profiles("prices", Query.receive(query, sender).prices, self._timeline.horizon)
-            return self.mode.answer(self._portfolio, prices)
+            asked = Query.receive(query, sender)
+            prices = as_profiles("prices", asked.prices, self._timeline.horizon)
+            return self.mode.answer(self._portfolio, prices, asked.wants)
 
     def allocate(self, dispatch: Any, sender: str) -> dict[str, Any]:
         """Return the setpoints for each load."""

@@ -17,6 +17,7 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Setpoints
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.market.aggregator import Reluctance
 from dr_aggregator.schema import Array, Model
 
 
@@ -31,6 +32,7 @@ class FleetOptions(Model):
 
     name: Name
     policy: Any = "equitable"  # a name, "module:function", or the function itself
+    reluctance: Reluctance | None = None
     ambient_c: Array | None = None
     dask: Sharding | None = None
 
@@ -54,6 +56,7 @@ class FleetParty:
         self._policy = options.policy if callable(options.policy) else find_policy(str(options.policy))
         ambient_c = None if options.ambient_c is None else run.timeline.series("ambient_c", options.ambient_c)
         surroundings = Surroundings(run.timeline, run.seed, options.name, ambient_c, run.disturbances)
+        self._reluctance = options.reluctance
         self.reading = Reading()  # of the last period
         self._offer: Any = None
         self._has_offered = False
@@ -86,7 +89,7 @@ class FleetParty:
     def full_offer(self) -> Any:
         """Return the offer with its set, whatever the mode. It is made once a period."""
         if self._offer is None:
-            self._offer = Offer.of(self.kind, self.fleet.offer(self._policy))
+            self._offer = Offer.of(self.kind, self.fleet.offer(self._policy), self._reluctance)
         return self._offer
 
     def enlist(self) -> None:

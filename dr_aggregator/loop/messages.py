@@ -1,6 +1,6 @@
 """What the simulators say to each other. Power is in MW, energy in MWh, and consumption is positive."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PrivateAttr, field_serializer, model_validator
@@ -13,6 +13,7 @@ from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 from dr_aggregator.loop.envelope import VERSION, Envelope, Message
+from dr_aggregator.market.aggregator import Reluctance
 from dr_aggregator.schema import MOST_VALUES, Array, Bounds, Inequalities, Model
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
@@ -49,6 +50,7 @@ class Offer(Message):
     polytopes: list[Inequalities] | None = None
     reference_mw: Array | None = None
     weight: Array | None = None
+    reluctance: Reluctance | None = None  # in the equilibrium mode, in place of the aggregator's
     _made: tuple[LoadSet, Sharing] | None = PrivateAttr(None)
 
     @model_validator(mode="after")
@@ -64,8 +66,8 @@ class Offer(Message):
         return kind
 
     @classmethod
-    def of(cls, kind: str, made: tuple[LoadSet, Sharing] | None) -> Envelope:
-        fields: dict[str, Any] = {}
+    def of(cls, kind: str, made: tuple[LoadSet, Sharing] | None, reluctance: float | None = None) -> Envelope:
+        fields: dict[str, Any] = {"reluctance": reluctance}
         if made is not None:
             loads, sharing = made
             if isinstance(loads, StorageLoads):
@@ -125,15 +127,29 @@ class Bid(Message):
 
 
 class Query(Message):
-    """Operator to aggregator, in a round of negotiation."""
+    """Operator to aggregator, in a round of negotiation or of the search for an equilibrium."""
 
     prices: Array  # (K, D)
+    wants: Literal["demand", "estimate"] | None = (
+        None  # a `Demand` at one row of prices, or an estimate of it
+    )
+
+
+class Demand(Model):
+    """What all of an aggregator's loads together draw at some prices, and how that changes with them."""
+
+    total_mw: Array  # (D,)
+    slopes: Array  # (D, D): the fall in the total for each currency/MWh by which a price rises
+    steepest: float = Field(ge=0)  # the sum of range / reluctance, which no slope exceeds
+    reluctance_cost: float = Field(ge=0)  # currency/h, summed over the periods
+    estimated: bool = False  # from a sample of the loads
 
 
 class Answer(Message):
-    """Aggregator to operator: for each class, its cheapest total at each row of prices."""
+    """Aggregator to operator: for each class, its cheapest total at each row of prices; or else a demand."""
 
     profiles: dict[Name, Array]  # (K, D)
+    demand: Demand | None = None
 
 
 class Dispatch(Message):
@@ -192,6 +208,7 @@ class Settlement(Message):
     promised_cost: float  # of this period in the plan
     rounds: int | None = None
     gap: float | None = None  # the plan's cost less its lower bound, over the horizon
+    mismatch_mw: float | None = None  # by which an equilibrium was missed, if it was
     aggregators: dict[Name, Outcome]
     slack: list[SlackUsed] = Field(default_factory=list)
     generation_mw: float | None = None

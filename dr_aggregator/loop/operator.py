@@ -73,7 +73,7 @@ class OperatorParty:
                 self._market,
                 self._outlook.forecast(step, self._truth),
                 self._timeline.step_hours,
-                self._settings.max_rounds,
+                self._settings.max_rounds or self.mode.rounds,
                 bids,
                 self._senders,
                 self._fixed_mw,

@@ -56,7 +56,7 @@ class OperatorOptions(Model):
     ramp_mw_per_h: PositiveNumber | None = None
     default_loading_percent: PositiveNumber | None = None
     slack_price: PositiveNumber = 10_000.0
-    max_rounds: int = Field(default=20, ge=1, le=1000)
+    max_rounds: int | None = Field(default=None, ge=1, le=1000)  # by default, the mode's own
     time_limit_s: PositiveNumber | None = None
     ac_check: bool = True
 

@@ -44,6 +44,7 @@ class SettlementWriter:
             promised_cost=float(plan.period_costs[0]) if plan else solution.cost,
             rounds=negotiated and negotiated.rounds,
             gap=negotiated and float(negotiated.cost - negotiated.lower_bound),
+            mismatch_mw=(plan.mismatch_mw or None) if isinstance(plan, outcomes.EquilibriumResult) else None,
             aggregators={
                 name: Outcome(
                     bus=bus,

@@ -16,9 +16,14 @@ from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet,
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import Split, Support, split_rolling, split_target
 from dr_aggregator.flexibility.splitting.first_period import JointLeeway, Reach, signal_for
+from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, PriceTakers, Reluctant
 from dr_aggregator.schema import Model
 
 _WHOLE_TOLERANCE = 1e-4  # of a plan's size; the last digit would take most of the passes
+_SAME = 1e-9  # of a dispatch's peak: more than the rounding on its way through the operator
+
+# currency/MWh. Beyond these, prices would drown in rounding, or the loads' own profiles would.
+Reluctance = Annotated[float, Field(ge=1e-6, le=1e9)]
 
 
 class Bidding(Model):
@@ -26,12 +31,14 @@ class Bidding(Model):
     margin: float = Field(0.0, ge=0, le=1)
     retentions: list[Annotated[float, Field(ge=0, le=1)]] | None = None
     window_step: int | None = Field(None, ge=1)
+    reluctance: Reluctance | None = None
 
 
 class Offered(NamedTuple):
     kind: str
     loads: LoadSet
     sharing: Sharing
+    reluctance: float | None = None  # in place of the aggregator's
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,8 @@ class Portfolio:
 
     def __init__(self, offers: Sequence[Offered], bidding: Bidding) -> None:
         self._offers, self._bidding = offers, bidding
+        self._takers: PriceTakers | None = None
+        self._answered: list[tuple[FloatArray, FloatArray]] = []  # prices, and the loads' total at them
 
     @cached_property
     def classes(self) -> dict[str, Biddable]:
@@ -69,8 +78,29 @@ class Portfolio:
         """Return the right-hand sides with which each class's bid would begin: those of I and -I."""
         return [loads.row_support(BidRows(loads.periods, ())) for loads in self.classes.values()]
 
+    def demand(self, prices: FloatArray, rough: bool = False, reluctance: float | None = None) -> Demand:
+        """Return what the loads draw at these prices. The first call's `reluctance` replaces theirs."""
+        if self._takers is None:
+            usual = self._bidding.reluctance or DEFAULT_RELUCTANCE
+            parts = [
+                Reluctant(offer.loads, offer.sharing, reluctance or offer.reluctance or usual)
+                for offer in self._offers
+            ]
+            self._takers = PriceTakers(parts, len(prices), self._bidding.margin)
+        demand = self._takers.demand(prices, rough)
+        if not demand.estimated:
+            self._answered.append((prices, demand.total_mw))
+        return demand
+
     def allocate(self, dispatch_mw: FloatArray, deliverable: bool = False) -> Allocation:
-        """Split the dispatch over all classes at once, and their full sets: one may make up for another."""
+        """Split the dispatch over all classes at once, and their full sets: one may make up for another.
+
+        A dispatch that is one of the answers of `demand` needs no search.
+        """
+        for prices, total_mw in reversed(self._answered):
+            if self._takers and np.abs(total_mw - dispatch_mw).max() <= _SAME * np.abs(dispatch_mw).max():
+                setpoints_mw = [profiles[:, 0] for profiles in self._takers.profiles(prices, 1)]
+                return Allocation(setpoints_mw, total_mw, dispatch_mw - total_mw)
         if not self._offers:
             return Allocation([], np.zeros(len(dispatch_mw)), dispatch_mw)
         responder, support = self._joined()

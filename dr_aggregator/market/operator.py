@@ -1,7 +1,8 @@
 """The grid operator of a rolling-horizon run."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from dr_aggregator.grid.lp.opf import Opf, describe, ramp_limits
 from dr_aggregator.grid.lp.program import State
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
+from dr_aggregator.market.equilibrium import TOLERANCE, find_equilibrium
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
-from dr_aggregator.market.outcomes import OpfResult, Settlement, Tables
+from dr_aggregator.market.outcomes import EquilibriumResult, OpfResult, Settlement, Tables
+from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, Question
 
 Profiles = Mapping[Any, ArrayLike]
 
@@ -29,8 +32,9 @@ Profiles = Mapping[Any, ArrayLike]
 class Operator:
     """Dispatches the aggregators at `buses` (name -> bus) over `periods` periods, one step after another.
 
-    Power is in MW and consumption is positive. In each step, call one of `dispatch`, `negotiate` and
-    `dispatch_central` (or none, for uncontrolled loads), and then `settle`, which moves time on a period:
+    Power is in MW and consumption is positive. In each step, call one of `dispatch`, `negotiate`,
+    `equilibrate` and `dispatch_central` (or none, for uncontrolled loads), and then `settle`, which moves
+    time on a period:
 
         operator = Operator(net, {"north": 7}, periods=48, settings=OpfSettings(step_hours=0.25))
         for step in range(96):
@@ -61,11 +65,12 @@ class Operator:
             raise InputError(f"periods is {periods!r}; give a whole number, at least 1")
         self._settings, self._buses, self._periods = settings or OpfSettings(), dict(buses), periods
         ready = isinstance(net, Network)
-        self._network: Network = net if ready else Network(net, self._settings.default_loading_percent)
+        self.network: Network = net if ready else Network(net, self._settings.default_loading_percent)
         self._bids = Bids(self._new_opf(periods))
-        self._tables = Tables(self._network, buses, self._settings.step_hours)
+        self._tables = Tables(self.network, buses, self._settings.step_hours)
         self._base_columns = self._bids.opf.program.size
         self._mixtures: Mixtures | None = None
+        self._responsive: Opf | None = None
         self._ac_check: AcCheck | None = None
         self._taps: State | None = None  # restored for an AC check that has yet to be built
         self._settlers: dict[int, Opf] = {}
@@ -121,6 +126,39 @@ class Operator:
         )
         return self._talks
 
+    def equilibrate(
+        self,
+        conditions: Conditions,
+        bids: Mapping[Any, Mapping[Any, Polytope]],
+        fixed_mw: Profiles | None = None,
+        *,
+        max_rounds: int = DEFAULT_ROUNDS,
+    ) -> Generator[Mapping[Any, Question], Mapping[Any, Any], EquilibriumResult]:
+        """Yield questions to the aggregators that bid, and be sent their answers, until prices clear."""
+        self._new_plan()
+        self._responsive = self._responsive or self._new_opf(self._periods, chords=False)
+        fixed = self._update([self._bids.opf, self._responsive], conditions, fixed_mw)
+        self._bids.update(by_class(bids, self._bids.opf))
+        names, outer = [name for name in self._buses if bids.get(name)], self._bids.solve(np.inf)
+        cleared = yield from find_equilibrium(self._responsive, outer, names, fixed, max_rounds)
+        result = replace(self._adopt(cleared.solution), dispatch=self._by_name(cleared.answered_mw))
+        return EquilibriumResult(
+            **vars(result),
+            lower_bound=cleared.lower_bound,
+            rounds=cleared.rounds,
+            load_prices=self._by_name(cleared.solution.draw_prices),
+            mismatch_mw=cleared.mismatch_mw,
+        )
+
+    def tariffs(self, conditions: Conditions) -> dict[Any, FloatArray]:
+        """Return the price series or, without one, each bus's price of energy if no aggregator drew any."""
+        if conditions.price is not None:
+            return {name: np.array(conditions.price) for name in self._buses}
+        self._new_plan()
+        self._update([self._bids.opf], conditions, None)
+        self._bids.update({})
+        return self._tables.energy_prices(self._bids.solve(), self._bids.opf.horizon)
+
     def settle(
         self, conditions: Conditions, realised_mw: Mapping[Any, float], *, ac_check: bool = True
     ) -> Settlement:
@@ -138,6 +176,9 @@ class Operator:
         if plan is not None:
             for name, planned in zip(self._buses, plan.draw_mw.T, strict=True):
                 draws[name] = np.append(realised_mw[name], planned[1:periods])
+                # On a line that is just full, a miss in the last digits would be priced as an overload.
+                if abs(draws[name][0] - planned[0]) <= TOLERANCE * np.abs(planned).max():
+                    draws[name][0] = planned[0]
             self._guess_mw = plan.output_mw
         opf = self._settler(periods)
         self._update(
@@ -145,7 +186,7 @@ class Operator:
         )
         solution, horizon = opf.solve(), opf.horizon
         if periods > 1:
-            solution, horizon = solution.first_period(), Horizon(self._network, conditions.window(0, 1))
+            solution, horizon = solution.first_period(), Horizon(self.network, conditions.window(0, 1))
         output = solution.output_mw[0]
         self._settled_mw = np.where(horizon.running[0], output, np.nan)
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
@@ -157,7 +198,7 @@ class Operator:
         """Yield the AC power flow of each period of a plan. Tap changers move, so the run cannot go on."""
         draws_mw = np.column_stack([plan.dispatch[name] for name in self._buses])
         for period, output_mw in enumerate(plan.generation.to_numpy()):
-            horizon = Horizon(self._network, conditions.window(period, 1))
+            horizon = Horizon(self.network, conditions.window(period, 1))
             yield self._checker().run(horizon, output_mw, draws_mw[period])
 
     def state(self) -> State:
@@ -170,6 +211,7 @@ class Operator:
             "layout": self._layout(),
             "bids": self._bids.state(),
             "mixtures": self._mixtures and self._mixtures.opf.state(),
+            "responsive": self._responsive and self._responsive.state(),
             "settlers": {str(periods): opf.state() for periods, opf in self._settlers.items()},
             "taps": self._taps if self._ac_check is None else self._ac_check.state(),
             "settled_mw": _copy(self._settled_mw),
@@ -192,6 +234,11 @@ class Operator:
             self._mixtures.opf.restore(state["mixtures"])
         else:
             self._mixtures = None
+        if state.get("responsive"):
+            self._responsive = self._responsive or self._new_opf(self._periods, chords=False)
+            self._responsive.restore(state["responsive"])
+        else:
+            self._responsive = None
         self._settlers = {int(periods): self._settler(int(periods)) for periods in state["settlers"]}
         for periods, opf in self._settlers.items():
             opf.restore(state["settlers"][str(periods)])
@@ -202,7 +249,7 @@ class Operator:
 
     def _layout(self) -> State:
         """Return what gives the numbers in a state their meaning."""
-        network = self._network
+        network = self.network
         return {
             "aggregators": [[str(name), int(bus)] for name, bus in self._buses.items()],
             "periods": int(self._periods),
@@ -218,7 +265,7 @@ class Operator:
 
     def _checker(self) -> AcCheck:
         if self._ac_check is None:
-            self._ac_check = AcCheck(self._network, list(self._buses.values()))
+            self._ac_check = AcCheck(self.network, list(self._buses.values()))
             if self._taps is not None:
                 self._ac_check.restore(self._taps)
         return self._ac_check
@@ -230,8 +277,11 @@ class Operator:
             self._mixtures.clear()
         self._plan = self._talks = None
 
-    def _new_opf(self, periods: int) -> Opf:
-        return Opf(self._network, self._buses, periods, self._settings)
+    def _new_opf(self, periods: int, chords: bool = True) -> Opf:
+        return Opf(self.network, self._buses, periods, self._settings, chords)
+
+    def _by_name(self, columns: FloatArray) -> dict[Any, FloatArray]:
+        return dict(zip(self._buses, columns.T.copy(), strict=True))
 
     def _update(self, opfs: list[Opf], conditions: Conditions, fixed_mw: Profiles | None) -> FloatArray:
         """Give the step's data to each OPF, and return the fixed power as an array, (D, aggregators)."""
@@ -242,7 +292,7 @@ class Operator:
             fixed[:, opfs[0].names.index(name)] = as_profile(
                 f"the power of {describe(name)}", profile, periods
             )
-        horizon = Horizon(self._network, conditions)
+        horizon = Horizon(self.network, conditions)
         guess = None if self._guess_mw is None else self._guess_mw[:periods]
         for opf in opfs:
             opf.update(horizon, fixed, self._settled_mw, guess)

@@ -43,6 +43,19 @@ class NegotiationResult(OpfResult):
 
 
 @dataclass(frozen=True, eq=False)
+class EquilibriumResult(NegotiationResult):
+    """The dispatch is what the loads draw at `load_prices`. Costs are money alone, without the reluctance."""
+
+    load_prices: dict[Any, FloatArray]  # by aggregator: the price at its bus plus that of its cap
+    mismatch_mw: float  # the most by which the dispatch differs from the grid's at those prices
+    reluctance: float | None = None  # of all loads, if one value is known
+
+    @property
+    def converged(self) -> bool:
+        return not self.mismatch_mw
+
+
+@dataclass(frozen=True, eq=False)
 class Settlement:
     """One period as it really was: the DC optimum around the realised power, and the AC check of it.
 

@@ -1,5 +1,6 @@
 """One-off studies of a single horizon, with the aggregators known by their bus."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
@@ -9,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.aggregation import Aggregation
-from dr_aggregator.flexibility.sets.interface import LoadSet
+from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.grid.conditions import Conditions, OpfSettings
+from dr_aggregator.grid.conditions import Conditions, OpfSettings, require_positive
 from dr_aggregator.grid.lp.opf import describe
+from dr_aggregator.market.equilibrium import default_reluctance
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE
 from dr_aggregator.market.operator import Operator
-from dr_aggregator.market.outcomes import NegotiationResult, OpfResult
+from dr_aggregator.market.outcomes import EquilibriumResult, NegotiationResult, OpfResult
+from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, PriceTakers, Reluctant
 from dr_aggregator.market.rounds import answer_query
 
 Fleets = Mapping[int, LoadSet | Polytope | list[LoadSet | Polytope]]
@@ -69,11 +72,7 @@ def negotiate(
     """
     operator, conditions = _set_up(net, fleets, load_scale, step_hours, options)
     classes = _classes(fleets)
-    bids = {
-        bus: {kind: Aggregation([part]).outer_bid() for kind, part in parts.items()}
-        for bus, parts in classes.items()
-    }
-    talks = operator.negotiate(conditions, bids, max_rounds=max_rounds, tolerance=tolerance)
+    talks = operator.negotiate(conditions, _outer_bids(classes), max_rounds=max_rounds, tolerance=tolerance)
     while talks.queries:
         talks.receive({bus: answer_query(query, classes[bus]) for bus, query in talks.queries.items()})
     result = talks.result()
@@ -86,6 +85,80 @@ def negotiate(
     if all(_agree(delivered[bus], result.dispatch[bus]) for bus in delivered):
         return result
     return replace(result, **vars(operator.dispatch(conditions, {}, delivered)))
+
+
+def solve_equilibrium(
+    net: Any,
+    fleets: Fleets,
+    load_scale: ArrayLike = (1.0,),
+    step_hours: float = 1.0,
+    reluctance: float | None = None,
+    max_rounds: int = DEFAULT_ROUNDS,
+    **options: Any,
+) -> EquilibriumResult:
+    """Find the prices at which the grid serves just what the fleets choose to draw.
+
+    Each load pays reluctance × |x − middle|² / (2 × range) an hour for leaving the middle of its set, so
+    `reluctance` is the difference in price, in currency/MWh, that moves it across its whole range of power.
+    It is 5 by default, and less only where no price or marginal cost reaches 10. It makes the dispatch
+    unique. The dispatch is deliverable after any number of rounds; if `max_rounds` are too few to converge, a
+    warning says by how much. The other arguments are those of `negotiate`.
+    """
+    operator, conditions = _set_up(net, fleets, load_scale, step_hours, options)
+    if reluctance is None:
+        reluctance = default_reluctance(operator.network, conditions, conditions.price)
+    require_positive("reluctance", reluctance)
+    classes = _classes(fleets)
+    bids, whole = _outer_bids(classes), {bus: Aggregation(parts.values()) for bus, parts in classes.items()}
+    takers = {
+        bus: PriceTakers([Reluctant(loads, Sharing(), reluctance)], loads.periods)
+        for bus, loads in whole.items()
+    }
+
+    def clear(rounds: int) -> EquilibriumResult:
+        talks, answers = operator.equilibrate(conditions, bids, max_rounds=rounds), None
+        try:
+            while True:
+                answers = {
+                    bus: whole[bus].cheapest(prices)
+                    if wants == "cheapest"
+                    else takers[bus].demand(prices, wants == "estimate")
+                    for bus, (prices, wants) in talks.send(answers).items()  # type: ignore[arg-type]
+                }
+        except StopIteration as cleared:
+            return cleared.value
+
+    # Lossy batteries answer from a hull. Those that would burn energy get a direction for each period.
+    result = clear(max_rounds)
+    while result.rounds < max_rounds and sum(takers[b].commit(p) for b, p in result.load_prices.items()):
+        again = clear(max_rounds - result.rounds)
+        bound = min(max(result.lower_bound, again.lower_bound), again.cost)
+        result = replace(again, rounds=result.rounds + again.rounds, lower_bound=bound)
+    delivered = result.dispatch | {
+        bus: takers[bus].profiles(prices, conditions.periods)[0].sum(axis=0)
+        for bus, prices in result.load_prices.items()
+        if whole[bus].relaxed
+    }
+    if not all(_agree(delivered[bus], result.dispatch[bus]) for bus in delivered):
+        cut_mw = max(float(np.abs(delivered[bus] - result.dispatch[bus]).max()) for bus in delivered)
+        served = operator.dispatch(conditions, {}, delivered)
+        result = replace(result, **vars(served), mismatch_mw=result.mismatch_mw + cut_mw)
+    if not result.converged:
+        warnings.warn(
+            f"the equilibrium was not reached in {result.rounds} round{'s' * (result.rounds > 1)}: the "
+            f"dispatch is deliverable, but up to {result.mismatch_mw:.3g} MW from what the grid would serve "
+            f"at its prices, and costs at most {result.cost - result.lower_bound:.4g} more than the least; "
+            "raise max_rounds or reluctance",
+            stacklevel=2,
+        )
+    return replace(result, reluctance=float(reluctance))
+
+
+def _outer_bids(classes: dict[int, dict[int, LoadSet]]) -> dict[int, dict[int, Polytope]]:
+    return {
+        bus: {kind: Aggregation([part]).outer_bid() for kind, part in parts.items()}
+        for bus, parts in classes.items()
+    }
 
 
 def _agree(delivered: np.ndarray, dispatched: np.ndarray) -> bool:

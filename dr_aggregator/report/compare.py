@@ -21,6 +21,8 @@ _COLOURS = {
     "outer_per_class": 4,
     "negotiated": 0,
     "central": 2,
+    "equilibrium": 5,
+    "price": 6,
     "controller": 3,
 }
 
@@ -82,16 +84,18 @@ def _savings(runs: Mapping[str, Any]) -> go.Figure:
 
 def _over_time(clock: Clock, totals: Mapping[str, pd.DataFrame]) -> Iterator[Captioned]:
     chart = Chart(clock, "Power (MW)")
-    for name in (BASELINE, "negotiated", *{"controller"} & set(totals)):
+    # More lines than these could not be told apart.
+    best = next(([name] for name in ("equilibrium", "negotiated", "central") if name in totals), [])
+    for name in [n for n in totals if n in (BASELINE, "price", *best, "controller") or len(totals) <= 4]:
         chart.line(NAMES[name], totals[name]["realised_mw"], _COLOURS[name])
     yield Captioned(chart.figure, "What control changes: the power of all aggregators together.")
 
-    chart, pooled = Chart(clock, "Power (MW)"), totals["outer_pooled"]
-    both = pooled[["dispatch_mw", "realised_mw"]]
-    chart.band("not delivered", both.min(axis=1), both.max(axis=1), 1)
-    chart.line("dispatched", pooled["dispatch_mw"], GREY, "dot")
-    chart.line("realised", pooled["realised_mw"], 1)
-    yield Captioned(chart.figure, "The pooled outer bid: what was dispatched, and what the loads drew.")
+    if (pooled := totals.get("outer_pooled")) is not None:
+        chart, both = Chart(clock, "Power (MW)"), pooled[["dispatch_mw", "realised_mw"]]
+        chart.band("not delivered", both.min(axis=1), both.max(axis=1), 1)
+        chart.line("dispatched", pooled["dispatch_mw"], GREY, "dot")
+        chart.line("realised", pooled["realised_mw"], 1)
+        yield Captioned(chart.figure, "The pooled outer bid: what was dispatched, and what the loads drew.")
 
     chart = Chart(clock, "Undelivered (MWh)", at_end=True)
     for name, rows in totals.items():

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from dr_aggregator.report.notices import convergence_notice
 from dr_aggregator.report.text import (
     NONE,
     counted,
@@ -17,16 +18,20 @@ from dr_aggregator.results.comparison import BASELINE, CONTROLLER
 
 NAMES = {
     "uncontrolled": "uncontrolled",
+    "price": "price",
     "outer_pooled": "outer, pooled",
     "outer_per_class": "outer, per class",
     "negotiated": "negotiated",
+    "equilibrium": "equilibrium",
     "central": "central",
     "controller": "controller",
 }
 _SUBJECTS = {
+    "price": "Following the price",
     "outer_pooled": "The pooled outer bid",
     "outer_per_class": "The outer bid per class",
     "negotiated": "Negotiation",
+    "equilibrium": "The equilibrium",
     "central": "The central LP",
     "controller": "Your controller",
 }
@@ -172,8 +177,23 @@ def caveats(comparison: Comparison) -> Iterator[str]:
             yield f"Your controller fails an expectation: {describe_expectation(expected)}."
     yield from comparison["grid_warnings"]
     yield from _on_end_states(comparison)
-    if any(round(run["saving_share"] or 0, 3) > 1 for run in runs.values()):
-        yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
+    if beyond := [run for run in runs.values() if round(run["saving_share"] or 0, 3) > 1]:
+        if any(number(run["slack_mwh"]) != "0" for run in beyond):
+            yield "A share can pass 100%, as a run that breaks limits is spared the cost of keeping them."
+        elif reference != "equilibrium":
+            yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
+    if "equilibrium" in runs and runs["equilibrium"]["rank"] > 1:
+        yield (
+            "In the equilibrium, the loads' reluctance keeps them nearer to their own profiles, which forgoes "
+            "some of the saving. A lower reluctance forgoes less."
+        )
+    if text := convergence_notice(runs.get("equilibrium", {})):
+        yield f"Warning: the equilibrium was not reached. {text}"
+    if "price" in runs and "price" not in scenario["grid"]:
+        yield (
+            "The scenario has no grid.price, so the price mode's loads follow the prices that their buses "
+            "would have without them."
+        )
     if switched_on := disturbances(scenario):
         yield f"Disturbances are on, so a miss is not the bid's fault alone: {', '.join(switched_on)}."
     if scenario["disturbances"]["load_error"]:
@@ -230,11 +250,11 @@ def _on_end_states(comparison: Comparison) -> Iterator[str]:
         f"at the uncontrolled run's mean price, {number(comparison['end_state_price']['value'])} per MWh."
     )
     if _ends_while_charging(comparison):
-        best = runs[comparison["reference"]]
+        name = _leading(comparison)
         yield (
             f"The uncontrolled run ends with {number(base['end_state']['still_to_charge_mwh'])} MWh still to "
             "charge, which is planned like the others' and so saves nothing. Counted until those cars have "
-            f"left, the {comparison['reference']} saving is {number(best['saving_until_departure'], money)}."
+            f"left, the {NAMES[name]} saving is {number(runs[name]['saving_until_departure'], money)}."
         )
     if base["end_state"]["outlasted"]:
         yield "Some cars stay beyond the last plan, so what they still need is valued at the mean price."
@@ -253,8 +273,12 @@ def _on_end_states(comparison: Comparison) -> Iterator[str]:
         yield f"The file of {key} ends {hours:g} h too soon for the last plan, so its last day is repeated."
 
 
+def _leading(comparison: Comparison) -> str:
+    return comparison["reference"] or next(name for name in comparison["runs"] if name != BASELINE)
+
+
 def _ends_while_charging(comparison: Comparison) -> bool:
-    run = comparison["runs"][comparison["reference"]]
+    run = comparison["runs"][_leading(comparison)]
     more = run["saving_until_departure"] - run["saving"]
     return abs(more) > _NOTABLE * abs(run["saving"]) and number(more, _money_places(comparison)) != "0"
 

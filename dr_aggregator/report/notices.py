@@ -64,6 +64,8 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
         yield Notice("A limit could not be kept.", _slack(summary, slack))
     if voltages := voltage_notice(summary):
         yield Notice("A voltage is outside its limits.", voltages)
+    if text := convergence_notice(summary):
+        yield Notice("The equilibrium was not reached.", text)
     missed_mwh = summary.get("undelivered_mwh", 0)
     if missed_mwh > max(1e-3 * abs(summary.get("dispatched_mwh", 0)), 1e-5):  # beyond the solvers' tolerance
         text = f"The loads drew {number(missed_mwh)} MWh more or less than they were asked to."
@@ -85,6 +87,16 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
 
 def grid_notices(grid_warnings: Iterable[str]) -> list[Notice]:
     return [Notice("The net is not modelled in full.", sentence) for sentence in grid_warnings]
+
+
+def convergence_notice(summary: Mapping[str, Any]) -> str | None:
+    if not (steps := summary.get("unconverged_steps")):
+        return None
+    return (
+        f"In {counted(steps, 'step')} the rounds ran out, with the loads' answer up to "
+        f"{summary['max_mismatch_mw']:.3g} MW from what the grid would serve at its prices. The answer was "
+        "dispatched, so it may cost more or break a limit; raise operator.max_rounds, or the reluctance."
+    )
 
 
 def voltage_notice(summary: Mapping[str, Any]) -> str | None:

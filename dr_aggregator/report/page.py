@@ -10,7 +10,7 @@ from plotly import graph_objects as go
 from plotly.offline import get_plotlyjs
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", "#555555")
 
 
 def render_page(template: str, **context: Any) -> str:

@@ -166,7 +166,7 @@ def negotiation(clock: Clock, grid: pd.DataFrame) -> Figures:
     chart = Chart(clock, "Rounds", height=220)
     chart.line("rounds", steps["rounds"], 0, merge="max")
     chart.figure.update_layout(showlegend=False, yaxis_rangemode="tozero")
-    yield Captioned(chart.figure, "Rounds of negotiation in each step.")
+    yield Captioned(chart.figure, "Rounds of prices and answers in each step.")
     chart = Chart(clock, "Certified gap (cost)", height=220)
     chart.line("gap", steps["gap"], 0, merge="max")
     chart.figure.update_layout(showlegend=False, yaxis_rangemode="tozero")

@@ -22,9 +22,11 @@ BASELINE, CONTROLLER = "uncontrolled", "controller"
 _COPIED = (
     *("cost", "slack_cost", "slack_mwh", "realised_mwh", "peak_mw", "system_peak_mw"),
     *("comfort_violation_kh", "mean_temperature_c", "ev_unserved_kwh", "other_unserved_kwh"),
+    *("unconverged_steps", "max_mismatch_mw"),
     *("mean_rounds", "mean_gap", "max_gap", "max_ac_loading_percent", "ac_not_converged"),
     *("min_vm_pu", "max_vm_pu", "voltage_violation_steps", "max_voltage_violation_pu", "expectations"),
 )
+_REFERENCES = "central", "negotiated", "equilibrium"  # shares are of the first of these that has run
 _OF_A_DISPATCH = "promised_cost", "undelivered_mwh", "undeliverable_share"
 _TIE = 1e-3  # of the largest saving: the tolerance of a negotiation, within which runs share a rank
 _NOISE = 1e-9  # of the whole cost: a saving below it is rounding
@@ -101,7 +103,7 @@ def compare_runs(
                 folder / name, folder / BASELINE, scenario["event"], base["step_hours"]
             ),
         }
-    reference = "central" if "central" in runs else "negotiated"
+    reference = next((name for name in _REFERENCES if name in runs), None)
     _rank(runs, reference, books[BASELINE])
     return {
         "format_version": FORMAT_VERSION,
@@ -172,12 +174,12 @@ def _deferred_mwh(summary: Mapping[str, Any]) -> float:
     return (summary["ev_unserved_kwh"] + summary["other_unserved_kwh"]) / 1000 - summary["stored_mwh"]
 
 
-def _rank(runs: dict[str, dict[str, Any]], reference: str, base: _Books) -> None:
+def _rank(runs: dict[str, dict[str, Any]], reference: str | None, base: _Books) -> None:
     savings = [run["saving"] for run in runs.values()]
     # Below the solvers' accuracy, a share of the saving would be a ratio of rounding errors.
     accuracy = 1e-6 * abs(base.in_run)
     tie = max(_TIE * max(map(abs, savings)), accuracy)
-    whole = runs[reference]["saving"] if reference in runs else 0.0
+    whole = runs[reference]["saving"] if reference else 0.0
     for run in runs.values():
         run["saving_share"] = run["saving"] / whole if whole > accuracy else None
         run["rank"] = 1 + sum(other > run["saving"] + tie for other in savings)

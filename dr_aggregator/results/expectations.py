@@ -15,7 +15,7 @@ FIGURES = (
     "ev_unserved_kwh", "other_unserved_kwh", "relaxed_load_steps", "fallback_load_steps", "lost_bids",
     "bid_rows", "mean_rounds", "mean_gap", "max_gap", "slack_mwh", "ac_not_converged", "min_vm_pu",
     "max_vm_pu", "max_dc_loading_percent", "max_ac_loading_percent", "voltage_violation_steps",
-    "max_voltage_violation_pu", "repaired_rows",
+    "max_voltage_violation_pu", "repaired_rows", "unconverged_steps", "max_mismatch_mw",
 )  # fmt: skip
 BURDENS = "mean_h", "max_h", "evenness"
 

@@ -36,6 +36,7 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
     last = fleets[fleets["time"] == grid["time"].iloc[-1]]
     miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs()
     is_ev, tcls = fleets["kind"] == "ev", fleets[fleets["kind"] == "tcl"]
+    mismatch_mw = grid.get("mismatch_mw", pd.Series([np.nan]))  # earlier releases have no such column
     totals = {
         "loads": last["loads"].sum(),
         "cost": grid["cost"].sum(),
@@ -60,6 +61,8 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "mean_rounds": grid["rounds"].mean(),
         "mean_gap": grid["gap"].mean(),
         "max_gap": grid["gap"].max(),
+        "unconverged_steps": (mismatch_mw > 0).sum(),
+        "max_mismatch_mw": mismatch_mw.max(),
         "slack_mwh": grid["slack_mw"].sum() * step_hours,
         "ac_not_converged": (grid["ac_converged"] == 0).sum(),
         "min_vm_pu": grid["min_vm_pu"].min(),

@@ -17,6 +17,7 @@ from dr_aggregator.loop.messages import Name
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
 from dr_aggregator.loop.settings import Timing
+from dr_aggregator.market.aggregator import Reluctance
 from dr_aggregator.results.expectations import Expectation
 from dr_aggregator.schema import Model, parse, suggestion
 from dr_aggregator.simulators.wire import DEFAULT_MESSAGE_MB, Address
@@ -133,6 +134,7 @@ class FleetEntry(Model):
     table: File | None = None
     sessions: Sessions | None = None
     file: str | None = None
+    reluctance: Reluctance | None = None
 
     @field_validator("kind")
     @classmethod
@@ -209,6 +211,10 @@ class Scenario(Model):
     output: Output = Field(default_factory=Output)
     dask: Dask | None = None
     remote: Remote = Field(default_factory=Remote)
+
+    @property
+    def max_rounds(self) -> int:
+        return self.operator.max_rounds or MODES[self.simulation.mode].rounds
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:

@@ -22,9 +22,10 @@ from dr_aggregator.grid.network import Network
 from dr_aggregator.inputs.record import Reading
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.market.equilibrium import default_reluctance
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.scenario.limits import check_fleets, check_grid
-from dr_aggregator.scenario.model import BUNDLED, FleetEntry, Scenario, read_scenario
+from dr_aggregator.scenario.model import BUNDLED, AggregatorEntry, FleetEntry, Scenario, read_scenario
 from dr_aggregator.scenario.sources import Sources
 from dr_aggregator.schema import parse
 from dr_aggregator.user_code import find_function
@@ -36,6 +37,7 @@ class PreparedFleet:
     aggregator: str
     settings: FleetSettings
     policy: str
+    reluctance: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +54,21 @@ class Prepared:
     functions: dict[str, Callable[..., Any]]  # the policies and controllers, by their names in the scenario
     inputs_are_drawn: bool  # whether the seed went into the net, or into sessions drawn from a log
 
+    def aggregators(self) -> list[AggregatorEntry]:
+        """Return their entries, in the equilibrium mode with the reluctance that suits the run's prices."""
+        if self.run.mode != "equilibrium":
+            return self.scenario.aggregator
+        first = Outlook(self.operator, self.run).truth(0).window(0, 1)
+        usual = default_reluctance(self.network, first, self.operator.price)
+        return [e.model_copy(update={"reluctance": e.reluctance or usual}) for e in self.scenario.aggregator]
+
     def resolved(self) -> dict[str, Any]:
         """Return the scenario with every default filled in. What came from files is left to the files."""
         scenario = self.scenario.model_dump(mode="json", exclude_none=True)
+        scenario["operator"]["max_rounds"] = self.scenario.max_rounds
+        if self.run.mode == "equilibrium":
+            for aggregator, entry in zip(scenario["aggregator"], self.aggregators(), strict=True):
+                aggregator["reluctance"] = entry.reluctance
         entries = [entry for aggregator in scenario["aggregator"] for entry in aggregator["fleet"]]
         for entry, fleet in zip(entries, self.fleets, strict=True):
             defaults = {
@@ -122,7 +136,9 @@ def _prepare(path: Path, scenario: Scenario) -> Prepared:
             with _at(path, f"aggregator[{a}].fleet[{f}]"):
                 if any(name == earlier.name for earlier in fleets):
                     raise InputError(f"name {name!r} is taken; choose another")
-                fleets.append(PreparedFleet(name, aggregator.name, settings, aggregator.policy))
+                fleets.append(
+                    PreparedFleet(name, aggregator.name, settings, aggregator.policy, entry.reluctance)
+                )
                 check_fleets([fleet.settings for fleet in fleets], run, sharded=scenario.dask is not None)
                 create_fleet(
                     settings, Surroundings(run.timeline, run.seed, name), range(min(settings.count, 1000))

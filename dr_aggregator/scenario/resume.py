@@ -88,7 +88,9 @@ def _fingerprint(prepared: Prepared) -> dict[str, str]:
         "aggregators": [
             entry.model_dump(exclude={"fleet", *_FREE}) for entry in prepared.scenario.aggregator
         ],
-        "fleets": [[fleet.name, fleet.aggregator, fleet.settings] for fleet in prepared.fleets],
+        "fleets": [
+            [fleet.name, fleet.aggregator, fleet.settings, fleet.reluctance] for fleet in prepared.fleets
+        ],
         "output": prepared.scenario.output,
     }
     return {name: _digest(json.dumps(part, default=_stand_in).encode()) for name, part in parts.items()}

@@ -1,6 +1,6 @@
 """Run one scenario in every mode, on the same draws, and set the results side by side."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
@@ -10,7 +10,9 @@ from typing import Any
 
 from numba.core import event
 
-from dr_aggregator.errors import RunError, as_run_error
+from dr_aggregator.errors import InputError, RunError, as_run_error
+from dr_aggregator.loop.modes import MODES
+from dr_aggregator.market.offers import MAX_CENTRAL_LOAD_PERIODS
 from dr_aggregator.report.compare import write_comparison
 from dr_aggregator.results.comparison import BASELINE, CONTROLLER, Valuation, compare_runs
 from dr_aggregator.results.summary import write_json
@@ -21,13 +23,16 @@ from dr_aggregator.scenario.limits import load_periods
 from dr_aggregator.scenario.model import read_scenario
 from dr_aggregator.scenario.prepare import Prepared, prepare, with_simulation
 from dr_aggregator.scenario.run import Progress
+from dr_aggregator.schema import suggestion
 
 # By folder: the mode, and the form of every bid where it is not the scenario's own.
 RUNS = {
     "uncontrolled": ("uncontrolled", None),
+    "price": ("price", None),
     "outer_pooled": ("outer", "pooled"),
     "outer_per_class": ("outer", "per_class"),
     "negotiated": ("negotiated", None),
+    "equilibrium": ("equilibrium", None),
     "central": ("central", None),
 }
 # The central LP's time grows faster than its size, so one step is limited as well as the whole run.
@@ -36,15 +41,26 @@ CENTRAL_RUN_SIZE = 2_000_000  # the same, summed over the steps
 
 
 def compare_modes(
-    path: Path, out: Path, overwrite: bool = False, progress: Progress | None = None
+    path: Path,
+    out: Path,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    modes: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """Write each run into its folder in `out`, then compare.json, which is returned, and compare.html."""
+    """Write each run into its folder in `out`, then compare.json, which is returned, and compare.html.
+
+    `modes` names the modes or the runs to make beside the uncontrolled one; by default, all.
+    """
+    chosen = list(RUNS) if modes is None else _chosen(modes)
     own_mode, prepared = read_scenario(path).simulation.mode, prepare(path, BASELINE)
     refuse_servers(prepared)
-    variants = {name: _variant(prepared, *run) for name, run in RUNS.items()}
+    variants = {name: _variant(prepared, *run) for name, run in RUNS.items() if name in chosen}
     if any(entry.controller for entry in prepared.scenario.aggregator):
         variants[CONTROLLER] = prepare(path)
-    left_out = {"central": reason} if (reason := why_not_central(prepared)) else {}
+    reason = why_not_central(prepared, asked_for=modes is not None) if "central" in chosen else None
+    if reason and modes is not None:
+        raise InputError(f"{path}: the central mode cannot be compared: {reason}")
+    left_out = {"central": reason} if reason else {}
     variants = {name: variant for name, variant in variants.items() if name not in left_out}
     prepare_folder(out, overwrite, ("compare.json", "compare.html"))
     for name in (*RUNS, CONTROLLER):
@@ -81,18 +97,32 @@ def own_run(comparison: Mapping[str, Any]) -> str | None:
     return next((name for name in (CONTROLLER, *same) if name in comparison["runs"]), None)
 
 
-def why_not_central(prepared: Prepared) -> str | None:
+def _chosen(modes: Sequence[str]) -> list[str]:
+    known = list(dict.fromkeys([*MODES, *RUNS]))
+    for mode in modes:
+        if mode not in known:
+            raise InputError(f"--modes: {mode!r} is unknown; {suggestion(mode, known)}")
+    chosen = [name for name, (mode, _) in RUNS.items() if name == BASELINE or {name, mode} & set(modes)]
+    if chosen == [BASELINE]:
+        raise InputError("--modes: name a mode to compare with the uncontrolled run, such as equilibrium")
+    return chosen
+
+
+def why_not_central(prepared: Prepared, asked_for: bool = False) -> str | None:
     if prepared.scenario.dask:
         return "it needs all loads in one process, and the scenario has [dask]"
     if any(aggregator.margin for aggregator in prepared.scenario.aggregator):
         return "it has no bid to put the scenario's margin on"
     size = load_periods([fleet.settings for fleet in prepared.fleets], prepared.run)
+    if asked_for:
+        too_many = f"it takes {MAX_CENTRAL_LOAD_PERIODS:,} loads × periods, not {size:,}; use fewer loads"
+        return too_many if size > MAX_CENTRAL_LOAD_PERIODS else None
     steps = prepared.run.timeline.steps
     most = min(CENTRAL_STEP_SIZE, CENTRAL_RUN_SIZE // steps)
     if size > most:
         return (
             f"its LP would have {size:,} loads × periods, and over {steps:,} steps a comparison waits for "
-            f"at most {most:,}; use fewer loads, or `run --mode central`"
+            f"at most {most:,}; use fewer loads, or name it in --modes"
         )
     return None
 

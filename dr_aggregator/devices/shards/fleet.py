@@ -127,7 +127,7 @@ class ShardedFleet:
             return None
         shards, counts, relaxed, powers = zip(*offers, strict=True)
         self.call("join", sum(powers), dict(zip(shards, accumulate(counts, initial=0), strict=False)))
-        return ShardedLoads(self.call, sum(counts), self._periods, any(relaxed)), Sharing()
+        return ShardedLoads(self.call, sum(counts), self._periods, any(relaxed)), Sharing(weight=1.0)
 
     def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
         """Run one period. The setpoints are already on the workers, so only their presence counts."""

@@ -48,8 +48,8 @@ class ShardedLoads:
         return self._sum("row_support", rows)
 
     def responder(self, sharing: Sharing) -> Responder:
-        """Each shard uses the sharing that it made with its offer."""
-        return _ShardedResponder(self.call)
+        """Each shard uses the sharing that it made with its offer; without its weights, if this has none."""
+        return _ShardedResponder(self.call, sharing.weight is not None)
 
     def leeway(self, sharing: Sharing) -> Leeway:
         return _ShardedLeeway(self.call)
@@ -59,9 +59,9 @@ class ShardedLoads:
 
 
 class _ShardedResponder:
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, weighted: bool) -> None:
         self._call = call
-        extent = np.sum(call("start_responder"), axis=0)
+        extent = np.sum(call("start_responder", weighted), axis=0)
         self.weight_sum: float = next(iter(call("join_responder", extent)), extent[1])
 
     def respond(self, signal: FloatArray) -> Response:
@@ -76,8 +76,11 @@ class _ShardedResponder:
         return any(self._call("follow", "commit", signal))
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
+        return self.keep_profiles(signal, periods, 0.0)
+
+    def keep_profiles(self, signal: FloatArray, periods: int, margin: float) -> FloatArray:
         """Leave the profiles on the workers, for the fleet to use, and return no rows."""
-        self._call("keep_profiles", signal, periods)
+        self._call("keep_profiles", signal, periods, margin)
         return np.empty((0, periods))
 
 

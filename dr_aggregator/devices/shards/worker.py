@@ -18,6 +18,7 @@ from dr_aggregator.flexibility.sets.interface import (
     Responder,
     Response,
     Sharing,
+    profiles_held_back,
 )
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 from dr_aggregator.flexibility.splitting.first_period import Leeway
@@ -77,10 +78,11 @@ class Shard:
     def ask(self, question: str, *arguments: Any) -> Any:
         return self._offer and getattr(self._offer[0], question)(*arguments)
 
-    def start_responder(self) -> FloatArray | None:
+    def start_responder(self, weighted: bool) -> FloatArray | None:
         if not self._offer:
             return None
-        self._responder = self._offer[0].responder(self._offer[1])
+        loads, sharing = self._offer
+        self._responder = loads.responder(sharing if weighted else Sharing(sharing.reference))
         return getattr(self._responder, "extent", np.array([0, self._responder.weight_sum, 0]))
 
     def join_responder(self, extent: FloatArray) -> float | None:
@@ -116,9 +118,9 @@ class Shard:
     def estimate(self, signal: FloatArray) -> Response | None:
         return self._sample(signal) if self._sample else None
 
-    def keep_profiles(self, signal: FloatArray, periods: int) -> None:
+    def keep_profiles(self, signal: FloatArray, periods: int, margin: float) -> None:
         if self._responder:
-            self._profiles_mw = self._responder.profiles(signal, periods)
+            self._profiles_mw = profiles_held_back(self._responder, signal, periods, margin)
 
     def energy_needed_mwh(self) -> float | None:
         return self._fleet.energy_needed_mwh(self._profiles_mw) if self._responder else None

@@ -122,6 +122,14 @@ class Responder(Protocol):
         """Return the first `periods` of each load's response, (N, periods), within all its limits."""
 
 
+def profiles_held_back(responder: Responder, signal: FloatArray, periods: int, margin: float) -> FloatArray:
+    """Return `profiles`, mixed with the share `margin` of those for no signal."""
+    if elsewhere := getattr(responder, "keep_profiles", None):  # shards mix their own
+        return elsewhere(signal, periods, margin)
+    moved = responder.profiles(signal, periods)
+    return (1 - margin) * moved + margin * responder.profiles(0 * signal, periods) if margin else moved
+
+
 @dataclass(frozen=True, eq=False)
 class LinearForm:
     """A set for an LP: {total @ z : row_lower <= matrix @ z <= row_upper, lower <= z <= upper}."""

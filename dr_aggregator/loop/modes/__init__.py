@@ -2,8 +2,10 @@
 
 from dr_aggregator.loop.modes.base import Mode
 from dr_aggregator.loop.modes.central import Central
+from dr_aggregator.loop.modes.equilibrium import Equilibrium
 from dr_aggregator.loop.modes.negotiated import Negotiated
 from dr_aggregator.loop.modes.outer import Outer
+from dr_aggregator.loop.modes.price import Price
 from dr_aggregator.loop.modes.uncontrolled import Uncontrolled
 
 MODES: dict[str, Mode] = {
@@ -11,4 +13,6 @@ MODES: dict[str, Mode] = {
     "negotiated": Negotiated(),
     "uncontrolled": Uncontrolled(),
     "central": Central(),
+    "equilibrium": Equilibrium(),
+    "price": Price(),
 }

@@ -43,6 +43,7 @@ class Mode(ABC):
     description: str  # a sentence for the report
     controls = True  # whether loads offer their sets and get setpoints
     deliverable = False  # whether the loads' model can always follow the dispatch
+    rounds = 20  # the most in a period, unless the operator's settings say otherwise
     sees_every_load = False  # whether the operator needs each load's own set, in one process
 
     def bid(self, portfolio: Portfolio, offers: Mapping[str, Offer]) -> dict[str, Any]:
@@ -53,8 +54,8 @@ class Mode(ABC):
     def clear(self, auction: Auction) -> Clearing:
         """Find the operator's plan, in as many rounds as that takes."""
 
-    def answer(self, portfolio: Portfolio, prices: FloatArray) -> Any:
-        """Return the aggregator's `Answer` to a round's prices, (K, D)."""
+    def answer(self, portfolio: Portfolio, prices: FloatArray, wants: str | None) -> Any:
+        """Return the aggregator's `Answer` to a `Query` with these prices, (K, D)."""
         raise InputError("this mode has no rounds, so it takes no query")
 
     def allocate(self, portfolio: Portfolio, dispatch_mw: FloatArray) -> Allocation:

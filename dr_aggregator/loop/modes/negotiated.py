@@ -32,5 +32,5 @@ class Negotiated(Mode):
                 raise RunError(f"unusable Answer message: {error}") from None
         return talks.result()
 
-    def answer(self, portfolio: Portfolio, prices: FloatArray) -> Any:
+    def answer(self, portfolio: Portfolio, prices: FloatArray, wants: str | None) -> Any:
         return Answer.send(profiles=rounds.answer_query(rounds.Query(prices), portfolio.classes).profiles)

@@ -17,10 +17,14 @@ def assemble(prepared: Prepared, dask: Sharding | None) -> Parties:
         model = KINDS[fleet.settings.kind].model
         address, made[model] = f"{model}-{made[model]}", made[model] + 1
         options = FleetOptions(
-            name=fleet.name, policy=prepared.functions[fleet.policy], ambient_c=prepared.ambient_c, dask=dask
+            name=fleet.name,
+            policy=prepared.functions[fleet.policy],
+            reluctance=fleet.reluctance,
+            ambient_c=prepared.ambient_c,
+            dask=dask,
         )
         party = FleetParty(fleet.settings, options, run)
         fleets[fleet.name] = Member(fleet.name, fleet.settings.count, fleet.aggregator, address, party)
-    settings = {entry.name: entry for entry in prepared.scenario.aggregator}
+    settings = {entry.name: entry for entry in prepared.aggregators()}
     aggregators = {name: AggregatorParty(entry, run) for name, entry in settings.items()}
     return Parties(OperatorParty(prepared.network, prepared.operator, run), aggregators, settings, fleets)

@@ -69,7 +69,7 @@ class _World:
             mosaik_config={"start_timeout": float("inf")},  # the stand-ins have limits of their own
             time_resolution=self._prepared.run.step_minutes * 60,
             cache=False,
-            max_loop_iterations=scenario.operator.max_rounds + 10,
+            max_loop_iterations=scenario.max_rounds + 10,
             skip_greetings=True,
             configure_logging=False,
         ) as world:
@@ -98,12 +98,17 @@ class _World:
         prepared, party_of = self._prepared, {name: self._simulators[name].party_of for name in _PARTIES}
         members: dict[Any, list[Any]] = {}
         aggregators, fleets = {}, {}
-        for entry in prepared.scenario.aggregator:
-            entity = await _model(started, "Aggregator", "Aggregator")(**_keys(entry, AggregatorSettings))
+        for entry in prepared.aggregators():
+            keys = _without(_keys(entry, AggregatorSettings), reluctance=None)
+            entity = await _model(started, "Aggregator", "Aggregator")(**keys)
             members[entity], aggregators[entry.name] = [], party_of["Aggregator"](entity.eid)
             for fleet in (fleet for fleet in prepared.fleets if fleet.aggregator == entry.name):
                 load = await _model(started, "Loads", KINDS[fleet.settings.kind].model)(
-                    **_without(_keys(fleet.settings), thermostat=True),
+                    **_without(
+                        _keys(fleet.settings) | {"reluctance": fleet.reluctance},
+                        thermostat=True,
+                        reluctance=None,
+                    ),
                     name=fleet.name,
                     policy=self._policy(fleet.policy),
                     ambient_c=prepared.ambient_c,
@@ -113,6 +118,7 @@ class _World:
                 party = party_of["Loads"](load.eid)
                 fleets[fleet.name] = Member(fleet.name, fleet.settings.count, entry.name, load.full_id, party)
         keys = _without(_keys(prepared.operator), gen_mw={}, storage_mw={}, load_mvar={}, sgen_mvar={})
+        keys["max_rounds"] = prepared.scenario.max_rounds
         keys |= {} if "Operator" in self._elsewhere else {"grid": prepared.network}
         operator = await _model(started, "Operator", "Operator")(**keys)
         settings = {entry.name: entry for entry in prepared.scenario.aggregator}

@@ -1,0 +1,49 @@
+"""The baseline of a dynamic tariff: each load draws its cheapest profile, and nobody minds the grid."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dr_aggregator.errors import InputError, RunError
+from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
+from dr_aggregator.loop.messages import Answer, Offer, Query
+from dr_aggregator.loop.modes.base import Auction, Clearing, Mode
+from dr_aggregator.market.aggregator import Portfolio
+
+# Of the highest price, by which prices are made to rise over the horizon. So a load takes the earliest of
+# equally cheap periods, as a timer does. A tariff's own steps are far greater.
+_IMPATIENCE = 1e-5
+
+
+class Price(Mode):
+    description = "Each load followed the price alone, and nobody minded the grid."
+    deliverable = True
+
+    def bid(self, portfolio: Portfolio, offers: Mapping[str, Offer]) -> dict[str, Any]:
+        return {}
+
+    def clear(self, auction: Auction) -> Clearing:
+        tariffs, periods = auction.market.tariffs(auction.forecast), auction.forecast.periods
+        names = [name for name, bid in auction.bids.items() if not bid.lost]
+        answers = (yield {name: Query.send(prices=tariffs[name][None]) for name in names}) if names else {}
+        drawn_mw = dict(auction.fixed_mw)
+        for name in names:
+            try:
+                if name not in answers:
+                    raise InputError("there is none")
+                totals = [as_profiles("profiles", p, periods)[0] for p in answers[name].profiles.values()]
+            except InputError as error:
+                raise RunError(f"unusable Answer message from {auction.senders[name]}: {error}") from None
+            drawn_mw[name] = sum(totals, drawn_mw.get(name, np.zeros(periods)))
+        served = auction.market.dispatch(auction.forecast, {}, drawn_mw)
+        return replace(served, dispatch=served.dispatch | drawn_mw, dispatch_prices=tariffs)
+
+    def answer(self, portfolio: Portfolio, prices: FloatArray, wants: str | None) -> Any:
+        if len(prices) != 1 or wants:
+            raise InputError("the price mode takes one row of prices; run every simulator in the same mode")
+        rise = _IMPATIENCE * (np.abs(prices).max() or 1.0) / prices.size
+        # With so little reluctance, the rise of one period moves a load across its whole range.
+        demand = portfolio.demand(prices[0] + rise * np.arange(1, prices.size + 1), reluctance=rise / 4)
+        return Answer.send(profiles={"all": demand.total_mw[None]})

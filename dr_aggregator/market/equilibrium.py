@@ -1,0 +1,159 @@
+"""The operator's side of an equilibrium: Newton's method on the prices, with damping.
+
+Each aggregator answers prices with its total and that total's slopes. The OPF with those demand curves gives
+the next prices, and a dispatch that the grid would serve at them. When the answers meet that dispatch, the
+prices are the equilibrium's. A step is kept if it raises the dual function, which is concave.
+"""
+
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.conditions import Conditions
+from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.lp.opf import Opf
+from dr_aggregator.grid.lp.responsive import DemandCurve, solve_responsive
+from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.grid.network import Network
+from dr_aggregator.grid.units import UNLIMITED_MW
+from dr_aggregator.market.curves import Answers
+from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, Question
+
+TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the grid's dispatch
+
+_ROUGH_TOLERANCE = 3e-3  # for answers from a sample, which are themselves no better
+_LEAST_MW = 1e-11  # the precision of the QP
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
+_ROUNDING = 1e-11  # of the OPF's cost
+
+
+@dataclass(frozen=True, eq=False)
+class Cleared:
+    solution: Solution  # its draws are within the tolerance of `answered_mw`
+    answered_mw: FloatArray  # (D, aggregators): what the loads draw at the solution's prices
+    lower_bound: float
+    rounds: int
+    mismatch_mw: float  # 0 once it has converged
+
+
+def default_reluctance(network: Network, conditions: Conditions, price: ArrayLike | None) -> float:
+    """Return `DEFAULT_RELUCTANCE`, or less on a net where that is as much as the prices themselves.
+
+    On case30, where no unit costs more than 7.25 a MWh, a reluctance of 5 would forgo a fifth of the saving.
+    `price` is the whole series, of which `conditions` may hold a part.
+    """
+    horizon = Horizon(network, conditions.window(0, 1))
+    reach_mw = np.minimum(np.maximum(horizon.max_mw, -horizon.min_mw), UNLIMITED_MW)
+    costs = [np.abs(horizon.linear) + 2 * horizon.quadratic * reach_mw]
+    costs += [np.abs(pieces[1]) for k, pieces in network.unit_arrays.pieces.items() if horizon.own_cost[k]]
+    costs += [] if price is None else [np.abs(np.asarray(price))]
+    dearest = max(float(cost.max()) for cost in costs)
+    return (
+        float(np.interp(dearest, [0.0, 8.0, 10.0], [0.0, 8.0 / 50, DEFAULT_RELUCTANCE])) or DEFAULT_RELUCTANCE
+    )
+
+
+def find_equilibrium(
+    opf: Opf, outer: Solution, names: Sequence[Any], fixed_mw: FloatArray, max_rounds: int
+) -> Generator[Mapping[Any, Question], Mapping[Any, Any], Cleared]:
+    """Yield each round's questions to the aggregators `names`, and take their answers.
+
+    `opf` has no chords, and holds the step's data. `outer` is the optimum over the outer bids.
+    """
+    if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
+        raise InputError(f"max_rounds is {max_rounds!r}; give a whole number, at least 1")
+    search, rounds, rough = _Search(opf, [opf.names.index(name) for name in names], fixed_mw), 0, True
+    trial = outer if names else solve_responsive(opf, {})
+
+    def questions(solution: Solution, wants: Any) -> dict[Any, Question]:
+        return {name: Question(solution.draw_prices[:, a].copy(), wants) for name, a in sites}
+
+    sites = list(zip(names, search.sites, strict=True))
+    while names:
+        rounds += 1
+        rough = rough and 3 * rounds <= max_rounds  # most are kept for answers that can be dispatched
+        answers = yield questions(trial, "estimate" if rough else "demand")
+        demands = [answers[name] for name in names]
+        rough = rough and any(demand.estimated for demand in demands)
+        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else TOLERANCE)
+        if met and rough:
+            rough = False
+        elif (met and trial is not outer) or rounds == max_rounds:  # the LP only approximates costs
+            break
+        else:
+            trial = search.next_trial()
+
+    priced, answered_mw, bound = search.best or trial, search.answered_mw(), outer.bound
+    if names:
+        cheapest, change_mw = (yield questions(priced, "cheapest")), fixed_mw - priced.draw_mw
+        change_mw[:, search.sites] += np.column_stack([cheapest[name] for name in names])
+        bound = max(bound, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
+    mismatch_mw = 0.0 if search.has_met else float(np.abs(answered_mw - priced.draw_mw).max())
+    solution = priced
+    if mismatch_mw or priced is outer:
+        opf.program.set_row_bounds(opf.links, answered_mw, answered_mw)
+        served = solve_responsive(opf, {})
+        solution = replace(served, draw_prices=priced.draw_prices, node_prices=priced.node_prices)
+    return Cleared(solution, answered_mw, min(bound, solution.cost), rounds, mismatch_mw)
+
+
+class _Search:
+    """The best prices so far, what is known of the demand around them, and how far that is trusted."""
+
+    def __init__(self, opf: Opf, sites: list[int], fixed_mw: FloatArray) -> None:
+        self._opf, self.sites, self._fixed_mw = opf, sites, fixed_mw
+        self.best: Solution | None = None
+        self.has_met = True  # whether the answers to the best prices meet their dispatch
+        self._answers: list[Answers] = []
+        self._curves: list[DemandCurve] = []
+        self._damping, self._estimated = _FIRST_DAMPING, False
+
+    def answered_mw(self) -> FloatArray:
+        total_mw = self._fixed_mw.copy()
+        for a, answers in zip(self.sites, self._answers, strict=True):
+            total_mw[:, a] += answers.best.total_mw
+        return total_mw
+
+    def weigh(self, trial: Solution, demands: list[Demand], tolerance: float) -> bool:
+        """Take the answers to a trial's prices, and return whether they meet its dispatch."""
+        prices, asked_mw = trial.draw_prices.T[self.sites], (trial.draw_mw - self._fixed_mw).T[self.sites]
+        totals_mw = np.array([demand.total_mw for demand in demands])
+        # Loads that stay idle have no peak, so a price of one currency unit also gives a scale.
+        sizes_mw = np.maximum(np.abs(totals_mw).max(axis=1), [0.1 * demand.steepest for demand in demands])
+        met = bool((np.abs(totals_mw - asked_mw).max(axis=1) <= tolerance * sizes_mw + _LEAST_MW).all())
+        estimated = any(demand.estimated for demand in demands)
+        if self.best is None or estimated != self._estimated:  # a sample's money is not the fleet's
+            self._answers, self._estimated = list(map(Answers, prices, demands)), estimated
+            self.best, self.has_met = trial, met
+            return met
+        ratio = self._rise_over_forecast(self.best, trial, demands)
+        better = met or ratio > 1e-3
+        factor = 0.1 if ratio > 0.75 else 0.5 if ratio > 0.25 else 1.0 if better else 4.0
+        self._damping = max(self._damping * factor, _LEAST_DAMPING)
+        for answers, own, demand in zip(self._answers, prices, demands, strict=True):
+            answers.add(own, demand, better)
+        if better:
+            self.best, self.has_met = trial, met
+        return met
+
+    def next_trial(self) -> Solution:
+        self._curves = [answers.curve(self._damping) for answers in self._answers]
+        return solve_responsive(self._opf, dict(zip(self.sites, self._curves, strict=True)))
+
+    def _rise_over_forecast(self, best: Solution, trial: Solution, demands: list[Demand]) -> float:
+        """Return the dual function's rise from the best prices to the trial's, over that on the curves."""
+        steps, moved_mw = trial.draw_prices - best.draw_prices, trial.draw_mw - best.draw_mw
+        hours, most = self._opf.step_hours, max(float(np.sum(steps * moved_mw)), 0.0)
+        # What the grid would lose at the old prices by serving the new dispatch: between 0 and `most`.
+        loss = (trial.cost - best.cost) / hours - float(np.sum(best.draw_prices * moved_mw))
+        loss = most / 2 if most * hours < _ROUNDING * abs(trial.cost) else min(max(loss, 0.0), most)
+        rise = forecast = loss + float(np.sum(steps * (self.answered_mw() - trial.draw_mw)))
+        for a, answers, curve, demand in zip(self.sites, self._answers, self._curves, demands, strict=True):
+            rise -= answers.gain(trial.draw_prices[:, a], demand)
+            forecast -= curve.gain(trial.draw_prices[:, a])
+        return rise / forecast if forecast > 0 else -1.0
