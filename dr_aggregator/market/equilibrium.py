@@ -27,7 +27,8 @@ from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, Questi
 TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the grid's dispatch
 
 _ROUGH_TOLERANCE = 3e-3  # for answers from a sample, which are themselves no better
-_LEAST_MW = 1e-11  # the precision of the QP
+# The QP's precision, at best and on a large net. A miss within the second is accepted once it stops falling.
+_LEAST_MW, _NOISE_MW = 1e-11, 1e-8
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
 _ROUNDING = 1e-11  # of the OPF's cost
 
@@ -111,7 +112,7 @@ class _Search:
         self.has_met = True  # whether the answers to the best prices meet their dispatch
         self._answers: list[Answers] = []
         self._curves: list[DemandCurve] = []
-        self._damping, self._estimated = _FIRST_DAMPING, False
+        self._damping, self._estimated, self._excess_mw = _FIRST_DAMPING, False, np.inf
 
     def answered_mw(self) -> FloatArray:
         total_mw = self._fixed_mw.copy()
@@ -123,9 +124,11 @@ class _Search:
         """Take the answers to a trial's prices, and return whether they meet its dispatch."""
         prices, asked_mw = trial.draw_prices.T[self.sites], (trial.draw_mw - self._fixed_mw).T[self.sites]
         totals_mw = np.array([demand.total_mw for demand in demands])
-        # Loads that stay idle have no peak, so a price of one currency unit also gives a scale.
+        # Loads that stay idle have no peak, so what a tenth of a currency unit could move is a scale too.
         sizes_mw = np.maximum(np.abs(totals_mw).max(axis=1), [0.1 * demand.steepest for demand in demands])
-        met = bool((np.abs(totals_mw - asked_mw).max(axis=1) <= tolerance * sizes_mw + _LEAST_MW).all())
+        excess_mw = float((np.abs(totals_mw - asked_mw).max(axis=1) - tolerance * sizes_mw).max())
+        met = excess_mw <= _LEAST_MW or self._excess_mw / 2 < excess_mw <= _NOISE_MW
+        self._excess_mw = excess_mw
         estimated = any(demand.estimated for demand in demands)
         if self.best is None or estimated != self._estimated:  # a sample's money is not the fleet's
             self._answers, self._estimated = list(map(Answers, prices, demands)), estimated

@@ -162,7 +162,7 @@ def _outer_bids(classes: dict[int, dict[int, LoadSet]]) -> dict[int, dict[int, P
 
 
 def _agree(delivered: np.ndarray, dispatched: np.ndarray) -> bool:
-    return bool(np.linalg.norm(delivered - dispatched) <= 1e-5 * np.linalg.norm(dispatched))
+    return bool(np.linalg.norm(delivered - dispatched) <= 1e-5 * np.linalg.norm(dispatched) + 1e-12)
 
 
 def _set_up(
