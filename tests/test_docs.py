@@ -22,7 +22,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["api", "opf", "negotiation", "polytopes"])
+@pytest.mark.parametrize("page", ["api", "opf", "negotiation", "equilibrium", "polytopes"])
 def test_python_examples_run(page):
     examples = blocks(f"docs/{page}.md", "python")
     assert examples

@@ -184,8 +184,8 @@ def caveats(comparison: Comparison) -> Iterator[str]:
             yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
     if "equilibrium" in runs and runs["equilibrium"]["rank"] > 1:
         yield (
-            "In the equilibrium, the loads' reluctance keeps them nearer to their own profiles, which forgoes "
-            "some of the saving. A lower reluctance forgoes less."
+            "In the equilibrium, the loads' reluctance keeps them nearer to their own profiles, which "
+            "forgoes some of the saving. A lower reluctance forgoes less."
         )
     if text := convergence_notice(runs.get("equilibrium", {})):
         yield f"Warning: the equilibrium was not reached. {text}"

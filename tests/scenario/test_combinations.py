@@ -84,6 +84,7 @@ def drawn_scenario(folder, seed, modes):
         name = "b"
         bus = 4
         policy = "mine:policy"
+        {"margin = 0.2" * (seed >= 16 and seed % 2)}
         fleet = [{fleets()}]
         """
 
@@ -91,14 +92,17 @@ def drawn_scenario(folder, seed, modes):
 @pytest.mark.parametrize(
     ("way", "seed"),
     [
-        *(("here", seed) for seed in range(8)),
+        *(("here", seed) for seed in (*range(8), *range(16, 19))),
         *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in range(8, 12)),
         *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(12, 16)),
+        *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in range(19, 22)),
+        *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(22, 25)),
     ],
 )
 def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, monkeypatch, way, seed):
     monkeypatch.setattr(resume, "_WORK_PER_CHECKPOINT", 0)
     modes = ["outer", "negotiated", "uncontrolled", "central"][: 3 if way == "dask" else 4]
+    modes = ["equilibrium", "price", "equilibrium"] if seed >= 16 else modes
     path, text = tmp_path / "s.toml", drawn_scenario(tmp_path, seed, modes)
     path.write_text(text)
     with dra.Simulation(path, tmp_path / "stepped") as sim:

@@ -10,7 +10,7 @@ from tests.scenario.small import write_scenario
 from tests.simulators.loop import ORDER, RUN, new_world, run_loop, tables
 
 
-@pytest.mark.parametrize("mode", ["outer", "negotiated", "uncontrolled", "central"])
+@pytest.mark.parametrize("mode", ["outer", "negotiated", "uncontrolled", "central", "equilibrium", "price"])
 def test_the_whole_exchange_happens_in_order_inside_each_time_step(tmp_path, mode):
     trace = []
 
@@ -19,7 +19,8 @@ def test_the_whole_exchange_happens_in_order_inside_each_time_step(tmp_path, mod
 
     rounds = pd.read_csv(run_loop(tmp_path, mode, watch=watch) / "grid.csv")["rounds"].fillna(0)
 
-    assert (rounds > 0).all() == (mode == "negotiated")
+    assert (rounds > 0).all() == (mode in ("negotiated", "equilibrium"))
+    rounds += mode in ("equilibrium", "price")  # the question for the lower bound, or the tariff
     expected = []
     for step, count in enumerate(rounds.astype(int)):
         exchange = [

@@ -53,7 +53,7 @@ def test_the_terminal_and_the_page_show_the_costs_of_the_runs(compared):
     costs = [pd.read_csv(folder / name / "grid.csv")["cost"].sum() for name in compare.RUNS]
     assert [run["cost"] for run in comparison["runs"].values()] == pytest.approx(costs)
     for text in (printed, words(folder / "compare.html")):
-        shown = re.search(r"Cost as settled((?: +[\d,.]+){5})", text)[1].replace(",", "").split()
+        shown = re.search(r"Cost as settled((?: +[\d,.]+){7})", text)[1].replace(",", "").split()
         assert [float(cost) for cost in shown] == pytest.approx(costs, abs=0.5)
         assert "The pooled outer bid " in text and "Saving promised" in text
 
@@ -61,10 +61,51 @@ def test_the_terminal_and_the_page_show_the_costs_of_the_runs(compared):
 def test_deliverable_modes_get_what_they_promise_and_keep_the_curtailment(compared):
     runs = compared[1]["runs"]
     assert runs["uncontrolled"]["events"][0]["during_peak_mw"] > 0.07
-    for name in ("negotiated", "central"):
+    for name in ("negotiated", "equilibrium", "central"):
         assert runs[name]["promised_saving"] == pytest.approx(runs[name]["saving"], rel=1e-4)
         assert runs[name]["events"][0]["during_peak_mw"] <= 0.07 * (1 + 1e-4)
     assert runs["outer_pooled"]["bid_rows"] < runs["outer_per_class"]["bid_rows"]
+
+
+@pytest.mark.parametrize(
+    ("modes", "runs", "reference"),
+    [
+        ("equilibrium, price", ["uncontrolled", "price", "equilibrium"], "equilibrium"),
+        ("outer", ["uncontrolled", "outer_pooled", "outer_per_class"], None),
+    ],
+)
+def test_modes_chooses_the_runs_and_leaves_their_savings_as_they_are(
+    compared, tmp_path, modes, runs, reference
+):
+    arguments = [
+        "compare",
+        str(write_scenario(tmp_path, more=MORE)),
+        "--out",
+        str(tmp_path),
+        "--modes",
+        modes,
+    ]
+    printed = CliRunner().invoke(app, arguments, catch_exceptions=False).stdout
+    comparison = json.loads((tmp_path / "compare.json").read_text("utf-8"))
+    assert (list(comparison["runs"]), comparison["reference"]) == (runs, reference)
+    assert sorted(folder.name for folder in tmp_path.iterdir() if folder.is_dir()) == sorted(runs)
+    for name in runs:
+        assert comparison["runs"][name]["saving"] == compared[1]["runs"][name]["saving"]
+    assert "None" not in printed + words(tmp_path / "compare.html")
+
+
+@pytest.mark.parametrize(
+    ("modes", "more", "message"),
+    [
+        (["equilibrum"], "", "'equilibrum' is unknown.*equilibrium"),
+        (["uncontrolled"], "", "name a mode to compare"),
+        (["price", "central"], "[dask]", r"central mode cannot be compared.*\[dask\]"),
+    ],
+)
+def test_modes_that_cannot_be_compared_are_refused_before_any_run(tmp_path, modes, more, message):
+    with pytest.raises(dra.InputError, match=message):
+        compare.compare_modes(write_scenario(tmp_path, more=more), tmp_path / "out", modes=modes)
+    assert not (tmp_path / "out").exists()
 
 
 def test_the_manual_names_every_file_column_and_key(compared):

@@ -11,6 +11,11 @@ from dr_aggregator.grid.lp.opf import Opf
 from dr_aggregator.grid.lp.program import Arrays
 from dr_aggregator.grid.lp.quadratic import minimise
 from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.grid.units import UNLIMITED_MW
+
+# currency/MW²h. An interior point lies midway between tied optima, where two units without limits and with
+# the same cost would trade half a million MW.
+_AGAINST_TRADE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,9 @@ def _solve(opf: Opf, curves: Mapping[int, DemandCurve], deadline: float) -> None
     lp = program.arrays()
     (rows, columns), periods = lp.matrix.shape, opf.periods
     curvature, shift = np.zeros(columns), np.zeros(rows)
-    curvature[program.column_positions(opf.output_ids)] = 2 * opf.horizon.quadratic
+    unlimited = opf.horizon.max_mw - opf.horizon.min_mw >= UNLIMITED_MW / 2
+    trading = _AGAINST_TRADE * unlimited * (unlimited.sum(axis=1, keepdims=True) > 1)
+    curvature[program.column_positions(opf.output_ids)] = 2 * opf.horizon.quadratic + trading
     links = program.row_positions(opf.links[:, list(curves)].T)
     moves, mixes, added = [], [], [(lp.cost, lp.lower, lp.upper, curvature)]
     for at, curve in zip(links, curves.values(), strict=True):
