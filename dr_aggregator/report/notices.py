@@ -66,6 +66,9 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
         yield Notice("A voltage is outside its limits.", voltages)
     if text := convergence_notice(summary):
         yield Notice("The equilibrium was not reached.", text)
+    if names := _unweighted(summary.get("scenario")):
+        text = f"In this mode each load follows prices, so the policy of {names} does not decide who moves."
+        yield Notice("A policy's weights are not used.", text)
     missed_mwh = summary.get("undelivered_mwh", 0)
     if missed_mwh > max(1e-3 * abs(summary.get("dispatched_mwh", 0)), 1e-5):  # beyond the solvers' tolerance
         text = f"The loads drew {number(missed_mwh)} MWh more or less than they were asked to."
@@ -87,6 +90,14 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
 
 def grid_notices(grid_warnings: Iterable[str]) -> list[Notice]:
     return [Notice("The net is not modelled in full.", sentence) for sentence in grid_warnings]
+
+
+def _unweighted(scenario: Mapping[str, Any] | None) -> str:
+    """Return the aggregators that have chosen a policy in a mode which splits nothing."""
+    if not scenario or scenario["simulation"]["mode"] not in ("equilibrium", "price"):
+        return ""
+    entries = (entry for entry in scenario["aggregator"] if not entry.get("controller"))
+    return ", ".join(entry["name"] for entry in entries if entry["policy"] != "equitable")
 
 
 def convergence_notice(summary: Mapping[str, Any]) -> str | None:

@@ -53,21 +53,17 @@ def plain_qp(net, fleets, reluctance, load_scale, step_hours, price=None, load_m
     low, high, linear, square = (np.concatenate([c[k] for c in columns]) for k in range(1, 5))
     own = sparse.block_diag(dynamics)
     own = sparse.hstack([sparse.csr_array((own.shape[0], units * periods)), own])
-    solver = piqp.SparseSolver()
-    solver.settings.eps_abs, solver.settings.eps_rel = 1e-10, 1e-12
-    solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = 1e-11, 1e-13
-    solver.setup(
-        sparse.csc_matrix(sparse.diags_array(square)),
-        linear,
-        sparse.csc_matrix(sparse.vstack([grid[:periods], own])),
-        np.concatenate([level[:periods], *starts]),
-        sparse.csc_matrix(grid[periods:]),
-        level[periods:] - limit,
-        level[periods:] + limit,
-        low,
-        high,
-    )
-    assert solver.solve() == piqp.PIQP_SOLVED
+    matrices = sparse.diags_array(square), sparse.vstack([grid[:periods], own]), grid[periods:]
+    P, A, G = map(sparse.csc_matrix, matrices)
+    b, middle = np.concatenate([level[:periods], *starts]), level[periods:]
+    for precision in (1e-11, 1e-10):  # as exact as rounding allows
+        solver = piqp.SparseSolver()
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = precision
+        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = precision / 100
+        solver.setup(P, linear, A, b, G, middle - limit, middle + limit, low, high)
+        if (status := solver.solve()) == piqp.PIQP_SOLVED:
+            break
+    assert status == piqp.PIQP_SOLVED
     x = solver.result.x
     money = (x * (linear + square * x / 2))[: units * periods].sum() + periods * net.poly_cost.cp0_eur.sum()
     return {bus: x.reshape(-1, periods)[rows].sum(axis=0) for bus, rows in places.items()}, step_hours * money

@@ -139,6 +139,14 @@ def test_a_run_that_stops_short_is_delivered_and_says_by_how_much(tmp_path):
     assert f"up to {summary['max_mismatch_mw']:.3g} MW" in (tmp_path / "out" / "report.html").read_text()
 
 
+def test_a_policys_weights_change_nothing_and_the_report_says_so(tmp_path):
+    given = tmp_path, "equilibrium", [32, 30, 31, 30]
+    usual_kw, page = cars(*given)[1], tmp_path / "out" / "report.html"
+    assert "does not decide who moves" not in page.read_text()
+    assert cars(*given, aggregator='policy = "least_discomfort"')[1].tolist() == usual_kw.tolist()
+    assert "the policy of a does not decide who moves" in page.read_text()
+
+
 def day(folder, change=0.0):
     scale = [value + change for value in (0.5, 0.46, 0.55, 0.66, 0.84, 1.02, 1.05, 0.88)]
     weather = [value - change for value in (24, 23, 26, 31, 34, 33, 29, 26)]
