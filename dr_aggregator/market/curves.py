@@ -36,10 +36,11 @@ class Answers:
         best, periods = self.best, len(self.prices)
         near_mw = _NEAR * np.abs(best.total_mw).max()
         others = [other for other in self._others if np.abs(other.total_mw - best.total_mw).max() > near_mw]
+        rounding = max(-np.linalg.eigvalsh(best.slopes)[0], 0.0)  # of a sum of semi-definite matrices
         return DemandCurve(
             self.prices,
             best.total_mw,
-            best.slopes + damping * max(best.steepest, 1e-30) * np.eye(periods),
+            best.slopes + (rounding + damping * max(best.steepest, 1e-30)) * np.eye(periods),
             np.reshape([other.total_mw for other in others], (len(others), periods)),
             np.array([max(_regret(other, self.prices, best), 0.0) for other in others]),
         )

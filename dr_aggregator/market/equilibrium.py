@@ -24,11 +24,12 @@ from dr_aggregator.grid.units import UNLIMITED_MW
 from dr_aggregator.market.curves import Answers
 from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, Question
 
-TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the grid's dispatch
-
+_TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the grid's dispatch
 _ROUGH_TOLERANCE = 3e-3  # for answers from a sample, which are themselves no better
-# The QP's precision, at best and on a large net. A miss within the second is accepted once it stops falling.
-_LEAST_MW, _NOISE_MW = 1e-11, 1e-8
+_LEAST_MW = 1e-11  # the QP's precision
+# Rounding can keep a miss above those: the QP's on a large net, and that of sums over millions of like loads.
+# A miss within this share of the peak, plus as many MW, is accepted once it has stopped falling.
+ROUNDED_MISS, _ROUNDED_MISS_MW = 3e-7, 1e-8
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
 _ROUNDING = 1e-11  # of the OPF's cost
 
@@ -81,7 +82,7 @@ def find_equilibrium(
         answers = yield questions(trial, "estimate" if rough else "demand")
         demands = [answers[name] for name in names]
         rough = rough and any(demand.estimated for demand in demands)
-        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else TOLERANCE)
+        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else _TOLERANCE)
         if met and rough:
             rough = False
         elif (met and trial is not outer) or rounds == max_rounds:  # the LP only approximates costs
@@ -112,7 +113,8 @@ class _Search:
         self.has_met = True  # whether the answers to the best prices meet their dispatch
         self._answers: list[Answers] = []
         self._curves: list[DemandCurve] = []
-        self._damping, self._estimated, self._excess_mw = _FIRST_DAMPING, False, np.inf
+        self._misses_mw: list[float] = []
+        self._damping, self._estimated = _FIRST_DAMPING, False
 
     def answered_mw(self) -> FloatArray:
         total_mw = self._fixed_mw.copy()
@@ -126,9 +128,11 @@ class _Search:
         totals_mw = np.array([demand.total_mw for demand in demands])
         # Loads that stay idle have no peak, so what a tenth of a currency unit could move is a scale too.
         sizes_mw = np.maximum(np.abs(totals_mw).max(axis=1), [0.1 * demand.steepest for demand in demands])
-        excess_mw = float((np.abs(totals_mw - asked_mw).max(axis=1) - tolerance * sizes_mw).max())
-        met = excess_mw <= _LEAST_MW or self._excess_mw / 2 < excess_mw <= _NOISE_MW
-        self._excess_mw = excess_mw
+        misses_mw = np.abs(totals_mw - asked_mw).max(axis=1)
+        self._misses_mw.append(float(misses_mw.max()))
+        stalled = len(self._misses_mw) > 2 and min(self._misses_mw[-2:]) > self._misses_mw[-3] / 2
+        allowed_mw = tolerance * sizes_mw + _LEAST_MW + stalled * (ROUNDED_MISS * sizes_mw + _ROUNDED_MISS_MW)
+        met = bool((misses_mw <= allowed_mw).all())
         estimated = any(demand.estimated for demand in demands)
         if self.best is None or estimated != self._estimated:  # a sample's money is not the fleet's
             self._answers, self._estimated = list(map(Answers, prices, demands)), estimated

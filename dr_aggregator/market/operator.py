@@ -19,7 +19,7 @@ from dr_aggregator.grid.lp.opf import Opf, describe, ramp_limits
 from dr_aggregator.grid.lp.program import State
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
-from dr_aggregator.market.equilibrium import TOLERANCE, find_equilibrium
+from dr_aggregator.market.equilibrium import ROUNDED_MISS, find_equilibrium
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
@@ -177,7 +177,7 @@ class Operator:
             for name, planned in zip(self._buses, plan.draw_mw.T, strict=True):
                 draws[name] = np.append(realised_mw[name], planned[1:periods])
                 # On a line that is just full, a miss in the last digits would be priced as an overload.
-                if abs(draws[name][0] - planned[0]) <= TOLERANCE * np.abs(planned).max():
+                if abs(draws[name][0] - planned[0]) <= ROUNDED_MISS * np.abs(planned).max():
                     draws[name][0] = planned[0]
             self._guess_mw = plan.output_mw
         opf = self._settler(periods)

@@ -97,6 +97,9 @@ def _over_time(clock: Clock, totals: Mapping[str, pd.DataFrame]) -> Iterator[Cap
         chart.line("realised", pooled["realised_mw"], 1)
         yield Captioned(chart.figure, "The pooled outer bid: what was dispatched, and what the loads drew.")
 
+    # A chart of rounding errors would look like one of misses.
+    if all(rows["miss_mw"].sum() <= 1e-6 * rows["realised_mw"].abs().sum() for rows in totals.values()):
+        return
     chart = Chart(clock, "Undelivered (MWh)", at_end=True)
     for name, rows in totals.items():
         if name != BASELINE:

@@ -196,3 +196,25 @@ def test_only_sums_cross_and_nothing_is_disaggregated(tmp_path, monkeypatch):
 def test_a_reluctance_of_zero_is_refused_with_its_key(tmp_path, key):
     with pytest.raises(dra.InputError, match=r"s\.toml: aggregator\[0\].*reluctance"):
         cars(tmp_path, "equilibrium", [30] * 4, **{key: "reluctance = 0"})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (None, "wants a demand"),
+        ({"total_mw": [1.0]}, "total_mw"),
+        ({"slopes": (-np.eye(4)).tolist()}, "positive semi-definite 4 × 4"),
+        ({"slopes": [[1.0]]}, "positive semi-definite 4 × 4"),
+        ({"estimated": True}, "it is an estimate"),
+    ],
+)
+def test_an_answer_that_cannot_be_used_is_refused_with_its_sender(tmp_path, monkeypatch, change, message):
+    answer = AggregatorParty.answer
+
+    def spoilt(*arguments):
+        sent = dict(answer(*arguments))
+        return sent | {"demand": change and sent["demand"] | change}
+
+    monkeypatch.setattr(AggregatorParty, "answer", spoilt)
+    with pytest.raises(dra.RunError, match=f"unusable Answer message from .*Aggregator.*{message}"):
+        cars(tmp_path, "equilibrium", [30] * 4, operator="max_rounds = 2")

@@ -12,7 +12,7 @@ from dr_aggregator.loop.modes.base import Auction, Clearing, Mode
 from dr_aggregator.market.aggregator import Portfolio
 from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, Demand, Question
 
-_ASYMMETRY = 1e-9  # of the steepest slope: more than rounding leaves in a sum over many loads
+_NOISE = 1e-4  # of the steepest slope: more than rounding leaves in a sum over many loads
 
 
 class Equilibrium(Mode):
@@ -65,7 +65,7 @@ def _understood(answer: Answer | None, question: Question) -> Demand | FloatArra
     as_profile("total_mw", demand.total_mw, periods)
     if demand.estimated and question.wants != "estimate":
         raise InputError("it is an estimate, and the query wants the demand of all loads")
-    slopes, noise = demand.slopes, _ASYMMETRY * demand.steepest / 2 + 1e-40
+    slopes, noise = demand.slopes, _NOISE * demand.steepest
     if (
         slopes.shape != (periods, periods)
         or np.abs(slopes - slopes.T).max() > noise
