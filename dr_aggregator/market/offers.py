@@ -12,6 +12,7 @@ from dr_aggregator.grid.lp.bids import BidBlock, require_nonempty
 from dr_aggregator.grid.lp.opf import Opf, describe
 from dr_aggregator.grid.lp.program import Ids, InfeasibleError, State
 from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.grid.lp.ties import flattest
 
 Key = tuple[Any, Any]  # an aggregator and one of its classes of load
 
@@ -79,6 +80,10 @@ class Bids:
                 require_nonempty(bid, describe(name))
             raise
 
+    def plan(self) -> Solution:
+        """Return the flattest of the optima."""
+        return flattest(self.opf, self.solve())
+
 
 def solve_with_every_load(opf: Opf, fleets: dict[Key, LoadSet]) -> Solution:
     """Solve the OPF with variables for each load and period, and take them out of it again."""
@@ -95,7 +100,7 @@ def solve_with_every_load(opf: Opf, fleets: dict[Key, LoadSet]) -> Solution:
             columns = program.add_columns(form.lower, form.upper, -form.total, links_of(opf, key))
             added.append((columns, program.add_rows(form.row_lower, form.row_upper, form.matrix, columns)))
         program.forget_basis()  # HiGHS presolves only from a cold start
-        return opf.solve()
+        return flattest(opf, opf.solve())
     finally:
         for columns, rows in added:
             program.remove(columns, rows)

@@ -44,6 +44,7 @@ class Costs:
         self._cost = block.cost.ids.reshape(periods, len(pieces))
         self._centre_rows = block.centre.ids.reshape(periods, len(self._curved))
         self._steps = block.step.ids.reshape(periods, len(self._curved), len(segments))
+        self.chord_ids = block.step.ids, block.centre.ids  # their columns and their rows
 
     def update(self, horizon: Horizon, guess_mw: FloatArray | None) -> None:
         """Set the costs for a horizon, with the shortest chords at `guess_mw`, (D, units)."""

@@ -24,7 +24,7 @@ from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.topology import Topology
 from dr_aggregator.grid.units import UNLIMITED_MW
 
-_NEGLIGIBLE_MW = 1e-7
+NEGLIGIBLE_MW = 1e-7
 _NEW_LIMITS = 8  # for each solve: relieving the worst branches relieves most of the others
 _MAX_REFINEMENTS = 40
 
@@ -92,6 +92,7 @@ class Opf:
         self.draw_ids: Ids = block.draw.ids.reshape(periods, len(buses))
         self.links: Ids = block.link.ids.reshape(periods, len(buses))
         self._costs = Costs(self.program, block.output, network.units, periods, chords)
+        self.chord_ids = self._costs.chord_ids
 
         self._soft: list[_SoftLimit] = []
         self._network_limits: list[_NetworkLimit] = []
@@ -289,7 +290,7 @@ class Opf:
         branches, before = self.network.branches, len(self._network_limits)
         for topology, periods in self._topologies.items():
             peak = np.abs(flows[periods]).max(axis=0)
-            broken = ((peak > branches.limit_mw + _NEGLIGIBLE_MW) & ~self._watched[topology]).nonzero()[0]
+            broken = ((peak > branches.limit_mw + NEGLIGIBLE_MW) & ~self._watched[topology]).nonzero()[0]
             for k in broken[np.argsort(branches.limit_mw[broken] / peak[broken])[:_NEW_LIMITS]]:
                 self._watched[topology][k] = True
                 factors, place = topology.shift_factors(k), _label(branches.elements[k])
@@ -357,7 +358,7 @@ def describe(name: Hashable) -> str:
 
 
 def _where_above_zero(mw: FloatArray) -> Iterator[tuple[int, ...]]:
-    return zip(*(axis.tolist() for axis in (mw > _NEGLIGIBLE_MW).nonzero()), strict=True)
+    return zip(*(axis.tolist() for axis in (mw > NEGLIGIBLE_MW).nonzero()), strict=True)
 
 
 def _label(element: tuple[str, int]) -> str:

@@ -220,6 +220,23 @@ class Program:
         matrix = sparse.csc_array((entries, rows, starts), shape=(len(self._rows), self.size))
         return Arrays._make([*(np.array(getattr(lp, name), dtype=float) for name in _LP_ARRAYS), matrix])
 
+    def all_but(self, columns: Ids, rows: Ids) -> tuple[Ids, Ids]:
+        """Return the other columns and the other rows, in rising order."""
+        return (
+            np.delete(self._columns, self.column_positions(columns)),
+            np.delete(self._rows, self.row_positions(rows)),
+        )
+
+    def part(self, columns: Ids, rows: Ids) -> Arrays:
+        """Return the LP in these columns and rows alone, in a time that the others hardly add to."""
+        at, row_at = _find(self._columns, columns), _find(self._rows, rows)
+        _, _, cost, lower, upper, count = self._highs.getCols(len(at), at)
+        _, starts, indices, entries = self._highs.getColsEntries(len(at), at)
+        _, _, row_lower, row_upper, _ = self._highs.getRows(len(row_at), row_at)
+        shape = len(self._rows), len(at)
+        matrix = sparse.csc_array((entries[:count], indices[:count], np.append(starts, count)), shape=shape)
+        return Arrays(cost, lower, upper, row_lower, row_upper, matrix[row_at])
+
     def column_positions(self, columns: Ids) -> Ids:
         """Return where these are in `arrays`."""
         return self._columns.searchsorted(columns)
@@ -228,8 +245,16 @@ class Program:
         return self._rows.searchsorted(rows)
 
     def adopt(self, values: FloatArray, duals: FloatArray) -> None:
-        """Take another solver's solution of `arrays`."""
-        self._values, self._duals = values, duals
+        """Take a solution of `arrays`. It is 0 in the columns and rows that have been added since."""
+        self._values = np.pad(values, (0, self.size - len(values)))
+        self._duals = np.pad(duals, (0, len(self._rows) - len(duals)))
+
+    def solved(self) -> tuple[FloatArray, FloatArray]:
+        """Return the last solution, as `adopt` takes it."""
+        return self._values.copy(), self._duals.copy()
+
+    def set_values(self, columns: Ids, values: FloatArray) -> None:
+        self._values[self.column_positions(columns)] = values
 
     def values(self, columns: Ids) -> FloatArray:
         return self._values[self.column_positions(columns)]
