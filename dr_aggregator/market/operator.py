@@ -85,7 +85,7 @@ class Operator:
         self._new_plan()
         self._update([self._bids.opf], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
-        return self._adopt(self._bids.solve())
+        return self._adopt(self._bids.plan())
 
     def dispatch_central(
         self,
