@@ -9,6 +9,7 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.lp.opf import Opf
 from dr_aggregator.grid.lp.program import Ids
 from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.grid.lp.ties import Mask
 from dr_aggregator.market.offers import Key, links_of
 
 # An aggregator may stray from its mixture by each width (a share of its flexibility) at each premium (a share
@@ -79,8 +80,25 @@ class Mixtures:
     def totals(self) -> FloatArray:
         """Return the sum of each aggregator's mixtures in the last solution, (D, aggregators)."""
         totals = np.zeros(self.opf.links.shape)
+        for (name, _), mixture in self.by_class().items():
+            totals[:, self.opf.names.index(name)] += mixture
+        return totals
+
+    def by_class(self) -> dict[Key, FloatArray]:
+        """Return each class's mixture in the last solution, (D,)."""
+        mixtures = {}
         for key, profiles in self._profiles.items():
             # Normalised again, so that the solver's tolerance cannot take the mean out of the set.
             weights = np.maximum(self.opf.program.values(self._weights[key]), 0.0)
-            totals[:, self.opf.names.index(key[0])] += weights @ profiles / weights.sum()
-        return totals
+            mixtures[key] = weights @ profiles / weights.sum()
+        return mixtures
+
+    def as_cheap(
+        self, rivals_mw: dict[Key, FloatArray], prices: FloatArray, allowance: float
+    ) -> tuple[Ids, Mask]:
+        """Return the answers' columns, and which cost at most `allowance` a MWh more than their rival."""
+        cheap = []
+        for key, profiles in self._profiles.items():
+            extra = (profiles - rivals_mw[key]) @ prices[:, self.opf.names.index(key[0])]
+            cheap.append(extra <= allowance * np.abs(profiles).sum(axis=1).max())
+        return np.concatenate([*self._weights.values()]), np.concatenate(cheap)

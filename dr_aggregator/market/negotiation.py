@@ -3,7 +3,7 @@
 The OPF over the outer bids gives the first prices and the first lower bound. In each round the aggregators
 answer the prices, and some random variations of them, with their cheapest profiles. The OPF over mixtures of
 the answers gives a deliverable dispatch and the next prices. The answer to an OPF's own prices gives a
-Lagrangian lower bound.
+Lagrangian lower bound. Once the cost is settled, further rounds flatten the dispatch where it ties.
 """
 
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
 from dr_aggregator.grid.lp.opf import describe
 from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.market.flattening import Flattening
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.offers import Bids, Key
 from dr_aggregator.market.outcomes import NegotiationResult, Tables
@@ -64,6 +65,7 @@ class Negotiation:
         self._random = np.random.default_rng(0)
         self.rounds, self._closed = 0, False
         self.queries: dict[Any, Query] = {}
+        self._flattening: Flattening | None = None
 
         self._accuracy = warm.accuracy if warm else 0.0
         outer = bids.solve(self._accuracy)
@@ -88,10 +90,15 @@ class Negotiation:
             totals[..., self._names.index(key[0])] += answered
         self.rounds += 1
         self.queries, self._deliverable = {}, None
+        if self._flattening:
+            self._flattening.receive(totals[0])
+            self._ask_for_flatter()
+            return
         self._lower_bound = max(self._lower_bound, self._lagrangian(self._priced, totals[0]))
         if self.rounds == 1:
             self._measure_flexibility(totals)
         if self.rounds == self._max_rounds:
+            self._ask_for_flatter()
             return
 
         damped = self._mixtures.solve_near(self._prices, self._radius(), self._width_mw, self._accuracy)
@@ -102,6 +109,7 @@ class Negotiation:
         if hopeful or 2 * self.rounds >= min(self._max_rounds, 20):
             best = self.solution()
             if best.cost - self._lower_bound <= self._allowed_gap:
+                self._ask_for_flatter()
                 return
             # Undamped prices point at whatever still keeps the mixtures from relieving a soft limit.
             further = [best.draw_prices, self._prices + 0.01 * (best.draw_prices - self._prices)]
@@ -137,10 +145,21 @@ class Negotiation:
         periods = len(self._prices)
         noise = self._random.normal(size=(int(np.ceil(0.6 * periods**0.5)), periods, 1))
         variations = self._prices + np.concatenate([noise, -noise]) * _VARIATION * self._radius()
-        self._priced, self._asked = priced, np.array([priced.draw_prices, *further, *variations])
-        self.queries = {
-            name: Query(self._asked[..., self._names.index(name)].copy()) for name, _ in self._keys
-        }
+        self._priced = priced
+        self._send(np.array([priced.draw_prices, *further, *variations]))
+
+    def _ask_for_flatter(self) -> None:
+        """The cost is settled. Spend the rounds that are left, if need be, on the ties."""
+        left = self._max_rounds - self.rounds
+        if self._flattening is None:
+            self._flattening = Flattening(self._mixtures, self.solution(), self._fixed, self._level, left)
+        self._deliverable = self._flattening.solution
+        if left and not self._flattening.done:
+            self._send(self._flattening.prices())
+
+    def _send(self, prices: FloatArray) -> None:
+        self._asked = prices
+        self.queries = {name: Query(prices[..., self._names.index(name)].copy()) for name, _ in self._keys}
 
     def _radius(self) -> FloatArray:
         shrink = max(_SHRINK**self.rounds, _LEAST_SHRINK)

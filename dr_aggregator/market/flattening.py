@@ -1,0 +1,73 @@
+"""The last rounds of a negotiation, which look for the flattest of the equally cheap dispatches.
+
+They are column generation too (the fully corrective Frank-Wolfe method). The prices are those of the cheapest
+dispatch, tilted so slightly that the tilt only breaks ties. It follows the slope of the sum of squares, so
+that each answer offers the way to a flatter mixture. To an aggregator they are rounds like any other.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.grid.lp.ties import Ties
+from dr_aggregator.market.mixtures import Mixtures
+
+_TILT = 1e-5  # of the price level: above the tolerance of an aggregator's solver, below a tariff's steps
+_AS_CHEAP = 1e-8  # of the price level: an answer that the tilt has made dearer than this is not used
+_ENOUGH = 0.01  # of an aggregator's sum of squares; the test is cautious, and far less is then left to gain
+_NOISE = 1e-6  # of the sum of squares of all: a gain or a gap below it is rounding
+_PATIENCE = 3  # rounds without a gain, in which the slopes of a degenerate optimum may yet turn
+# A flat profile mixes about as many answers as there are periods, so the rounds left should bring that many.
+# Within a round, though, each further series is of less use than the one before.
+_FEWEST_SERIES, _MOST_SERIES = 3, 24
+_VARIATION, _SHRINK = 0.5, 0.85  # of the aggregator's peak in the first round, and from round to round
+
+
+class Flattening:
+    """Goes on from `cheapest`, the last solution of `mixtures`. `solution` is the flattest so far."""
+
+    def __init__(
+        self, mixtures: Mixtures, cheapest: Solution, fixed_mw: FloatArray, level: float, rounds_left: int
+    ) -> None:
+        self._mixtures, self._fixed_mw, self._level = mixtures, fixed_mw, level
+        self._ties, self._prices = Ties(mixtures.opf, cheapest), cheapest.draw_prices
+        self._cheapest_mw = mixtures.by_class()
+        needed = np.ceil(len(fixed_mw) / max(rounds_left, 1))
+        self._series = int(np.clip(needed, _FEWEST_SERIES, _MOST_SERIES))
+        self._random = np.random.default_rng(0)
+        self._variation, self._idle_rounds = _VARIATION, 0
+        self.solution, self.done = cheapest, not cheapest.draw_mw.any()
+        self._mix()
+
+    def prices(self) -> FloatArray:
+        """Return the next round's prices, (K, D, aggregators). The first series is not varied."""
+        periods, count = len(self._prices), self._series - 1
+        # The variations take turns to favour each period, so the mean of their answers is even.
+        turns = self._random.permutation(periods) / periods + np.arange(count)[:, None] / count
+        variations = np.vstack([np.zeros(periods), turns % 1 - 0.5])[..., None]
+        peaks_mw = np.abs(self.solution.draw_mw).max(axis=0)
+        tilts = self._ties.slopes_mw + self._variation * peaks_mw * variations
+        sizes = np.abs(tilts).max(axis=(0, 1))
+        return self._prices + _TILT * self._level * tilts / np.where(sizes > 0, sizes, 1.0)
+
+    def receive(self, totals_mw: FloatArray) -> None:
+        """Go on once the answers are among the mixtures. `totals_mw` are those to the first series."""
+        draw_mw = self.solution.draw_mw
+        squares = np.sum(draw_mw**2, axis=0)
+        # The sum of squares is convex, so it cannot fall by more than its tangent does.
+        gaps = 2 * np.sum(self._ties.slopes_mw * (draw_mw - self._fixed_mw - totals_mw), axis=0)
+        self._mix()
+        gained = np.sum(self.solution.draw_mw**2) < (1 - _NOISE) * squares.sum()
+        self._idle_rounds = 0 if gained else self._idle_rounds + 1
+        self._variation *= _SHRINK
+        if self._idle_rounds == _PATIENCE or (gaps <= _ENOUGH * squares + _NOISE * squares.sum()).all():
+            self.done = True
+
+    def _mix(self) -> None:
+        weights, cheap = self._mixtures.as_cheap(self._cheapest_mw, self._prices, _AS_CHEAP * self._level)
+        if flat := self._ties.flattest(weights, cheap):
+            self.solution = replace(flat, draw_mw=self._fixed_mw + self._mixtures.totals())
+        else:
+            self.done = True
