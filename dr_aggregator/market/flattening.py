@@ -19,6 +19,7 @@ _AS_CHEAP = 1e-8  # of the price level: an answer that the tilt has made dearer 
 _ENOUGH = 0.01  # of an aggregator's sum of squares; the test is cautious, and far less is then left to gain
 _NOISE = 1e-6  # of the sum of squares of all: a gain or a gap below it is rounding
 _PATIENCE = 3  # rounds without a gain, in which the slopes of a degenerate optimum may yet turn
+_MOST_REPRICINGS = 5  # prices that are nearly right take one or two; others would use up every round
 # A flat profile mixes about as many answers as there are periods, so the rounds left should bring that many.
 # Within a round, though, each further series is of less use than the one before.
 _FEWEST_SERIES, _MOST_SERIES = 3, 24
@@ -32,14 +33,12 @@ class Flattening:
         self, mixtures: Mixtures, cheapest: Solution, fixed_mw: FloatArray, level: float, rounds_left: int
     ) -> None:
         self._mixtures, self._fixed_mw, self._level = mixtures, fixed_mw, level
-        self._ties, self._prices = Ties(mixtures.opf, cheapest), cheapest.draw_prices
-        self._cheapest_mw = mixtures.by_class()
         needed = np.ceil(len(fixed_mw) / max(rounds_left, 1))
         self._series = int(np.clip(needed, _FEWEST_SERIES, _MOST_SERIES))
         self._random = np.random.default_rng(0)
-        self._variation, self._idle_rounds = _VARIATION, 0
-        self.solution, self.done = cheapest, not cheapest.draw_mw.any()
-        self._mix()
+        self._variation, self._idle_rounds, self._repricings = _VARIATION, 0, 0
+        self.done = not cheapest.draw_mw.any()
+        self._start_from(cheapest)
 
     def prices(self) -> FloatArray:
         """Return the next round's prices, (K, D, aggregators). The first series is not varied."""
@@ -52,18 +51,37 @@ class Flattening:
         sizes = np.abs(tilts).max(axis=(0, 1))
         return self._prices + _TILT * self._level * tilts / np.where(sizes > 0, sizes, 1.0)
 
-    def receive(self, totals_mw: FloatArray) -> None:
+    def receive(self, totals_mw: FloatArray, accuracy: float) -> None:
         """Go on once the answers are among the mixtures. `totals_mw` are those to the first series."""
         draw_mw = self.solution.draw_mw
+        step_mw = self._fixed_mw + totals_mw - draw_mw
+        if -np.sum(self._prices * step_mw) > _AS_CHEAP * self._level * np.abs(draw_mw).sum():
+            self._reprice(accuracy)
+            return
         squares = np.sum(draw_mw**2, axis=0)
         # The sum of squares is convex, so it cannot fall by more than its tangent does.
-        gaps = 2 * np.sum(self._ties.slopes_mw * (draw_mw - self._fixed_mw - totals_mw), axis=0)
+        gaps = -2 * np.sum(self._ties.slopes_mw * step_mw, axis=0)
         self._mix()
         gained = np.sum(self.solution.draw_mw**2) < (1 - _NOISE) * squares.sum()
         self._idle_rounds = 0 if gained else self._idle_rounds + 1
         self._variation *= _SHRINK
         if self._idle_rounds == _PATIENCE or (gaps <= _ENOUGH * squares + _NOISE * squares.sum()).all():
             self.done = True
+
+    def _reprice(self, accuracy: float) -> None:
+        """An answer is cheaper than the dispatch, so the prices are a little off, and that hides ties."""
+        self._repricings += 1
+        self.done = self._repricings == _MOST_REPRICINGS
+        cheaper = self._mixtures.solve(self._fixed_mw, accuracy)
+        if cheaper.cost <= self.solution.cost + _AS_CHEAP * self._level * np.abs(cheaper.draw_mw).sum():
+            self._start_from(cheaper)
+        else:  # quadratic costs are resolved only to `accuracy`
+            self.done = True
+
+    def _start_from(self, cheapest: Solution) -> None:
+        self.solution, self._prices = cheapest, cheapest.draw_prices
+        self._ties, self._cheapest_mw = Ties(self._mixtures.opf, cheapest), self._mixtures.by_class()
+        self._mix()
 
     def _mix(self) -> None:
         weights, cheap = self._mixtures.as_cheap(self._cheapest_mw, self._prices, _AS_CHEAP * self._level)

@@ -91,7 +91,7 @@ class Negotiation:
         self.rounds += 1
         self.queries, self._deliverable = {}, None
         if self._flattening:
-            self._flattening.receive(totals[0])
+            self._flattening.receive(totals[0], self._accuracy)
             self._ask_for_flatter()
             return
         self._lower_bound = max(self._lower_bound, self._lagrangian(self._priced, totals[0]))

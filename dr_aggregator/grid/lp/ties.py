@@ -5,6 +5,7 @@ That set, the optimal face, is searched by a quadratic program. The LP's duals h
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.lp.opf import NEGLIGIBLE_MW, Opf
 from dr_aggregator.grid.lp.program import Arrays, Ids
-from dr_aggregator.grid.lp.quadratic import minimise
+from dr_aggregator.grid.lp.quadratic import Optimum, minimise
 from dr_aggregator.grid.lp.solution import Solution
 
 Mask = NDArray[np.bool_]
@@ -23,7 +24,8 @@ Mask = NDArray[np.bool_]
 _TIE = 1e-7  # currency/MWh: HiGHS's own tolerance, below which it takes a reduced cost for none
 _FAR = 1e4  # times the largest draw: a bound that far away is never met, and only spoils the scaling
 _INERTIA = 1e-8  # of a unit's output against a draw's, so that units that tie do not trade for no reason
-_WEIGHT = 100.0  # of the objective; at 1, PIQP takes many a face without an interior for empty
+# Of the objective. A face has no interior, and PIQP stalls on a few at each weight, but seldom on the same.
+_WEIGHTS = (1e3, 1e1, 1e5)
 _ROUNDING = 1e-10  # of the sum of squares: for a smaller gain, the LP's exact vertex is kept
 
 
@@ -73,10 +75,9 @@ class Ties:
         curvature[outputs], curvature[draws] = _INERTIA, 1.0
         slope[draws] = values[draws] / self._scale_mw
         face, row_units = _around(lp, values, free, held, units)
-        hessian = sparse.diags_array(_WEIGHT * curvature[free])
-        found = minimise(face._replace(cost=_WEIGHT * slope[free]), hessian, opf.deadline())
+        found = _minimise(face._replace(cost=slope[free]), curvature[free], opf.deadline())
         links = rows.searchsorted(opf.links)
-        self.slopes_mw = self._scale_mw**2 * found.duals[links] / (_WEIGHT * row_units[links])
+        self.slopes_mw = self._scale_mw**2 * found.duals[links] / row_units[links]
         moved = values.copy()
         moved[free] += units[free] * found.values
         if np.sum(moved[draws] ** 2) < (1 - _ROUNDING) * np.sum(values[draws] ** 2):
@@ -86,6 +87,18 @@ class Ties:
 def flattest(opf: Opf, solution: Solution) -> Solution:
     """Return the flattest plan that costs as little as `solution`, which is the last of `opf`."""
     return Ties(opf, solution).flattest() or solution
+
+
+def _minimise(face: Arrays, curvature: FloatArray, deadline: float) -> Optimum:
+    def weighted(weight: float) -> Optimum:
+        hessian = sparse.diags_array(weight * curvature)
+        found = minimise(face._replace(cost=weight * face.cost), hessian, deadline)
+        return found._replace(duals=found.duals / weight)
+
+    for weight in _WEIGHTS[:-1]:
+        with suppress(RunError):
+            return weighted(weight)
+    return weighted(_WEIGHTS[-1])
 
 
 def _unpinned(equations: sparse.csc_array, free: Mask) -> Mask:
