@@ -210,7 +210,7 @@ class Program:
             error = InfeasibleError if status == _Status.kInfeasible else RunError
             raise error(f"HiGHS did not solve the OPF: {self._highs.modelStatusToString(status)}")
         solution = self._highs.getSolution()
-        self._values, self._duals = np.array(solution.col_value), np.array(solution.row_dual)
+        self._values, self._duals = _floats(solution.col_value), _floats(solution.row_dual)
 
     def arrays(self) -> Arrays:
         """Return the LP as it stands, for another solver."""
@@ -284,6 +284,10 @@ class Program:
 
 def _find(present: Ids, ids: ArrayLike) -> NDArray[np.int32]:
     return present.searchsorted(ids).ravel().astype(np.int32)
+
+
+def _floats(values: list[float]) -> FloatArray:
+    return np.fromiter(values, float, len(values))  # np.array would first go through them for their type
 
 
 def _flat(values: ArrayLike, ids: Ids) -> FloatArray:
