@@ -14,7 +14,7 @@ from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.lp.ties import Ties
 from dr_aggregator.market.mixtures import Mixtures
 
-_TILT = 1e-5  # of the price level: above the tolerance of an aggregator's solver, below a tariff's steps
+_TILT = 1e-5  # of the price level, at most: enough to show through the tolerance of an aggregator's solver
 _AS_CHEAP = 1e-8  # of the price level: an answer that the tilt has made dearer than this is not used
 _ENOUGH = 0.01  # of an aggregator's sum of squares; the test is cautious, and far less is then left to gain
 _NOISE = 1e-6  # of the sum of squares of all: a gain or a gap below it is rounding
@@ -49,7 +49,9 @@ class Flattening:
         peaks_mw = np.abs(self.solution.draw_mw).max(axis=0)
         tilts = self._ties.slopes_mw + self._variation * peaks_mw * variations
         sizes = np.abs(tilts).max(axis=(0, 1))
-        return self._prices + _TILT * self._level * tilts / np.where(sizes > 0, sizes, 1.0)
+        steps = np.diff(np.sort(self._prices, axis=0), axis=0) / self._level
+        tilt = np.min(steps / 4, axis=0, where=steps > _AS_CHEAP, initial=_TILT)  # keeps the prices' order
+        return self._prices + tilt * self._level * tilts / np.where(sizes > 0, sizes, 1.0)
 
     def receive(self, totals_mw: FloatArray, accuracy: float) -> None:
         """Go on once the answers are among the mixtures. `totals_mw` are those to the first series."""
