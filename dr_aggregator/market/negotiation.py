@@ -77,7 +77,7 @@ class Negotiation:
         mixtures.reset(self._keys)
         mixtures.opf.centre_costs(outer.output_mw)
         # The answer to the opposite prices shows how much the flexibility is worth.
-        self._ask(outer, [-outer.draw_prices, *([self._prices] if warm else [])])
+        self._ask([outer], [-outer.draw_prices, *([self._prices] if warm else [])])
 
     def receive(self, answers: Mapping[Any, Answer]) -> None:
         """Take each aggregator's answer to its query, and set `queries` for the next round, if any."""
@@ -94,7 +94,7 @@ class Negotiation:
             self._flattening.receive(totals[0], self._accuracy)
             self._ask_for_flatter()
             return
-        self._lower_bound = max(self._lower_bound, self._lagrangian(self._priced, totals[0]))
+        self._lower_bound = max(self._lower_bound, *map(self._lagrangian, self._priced, totals))
         if self.rounds == 1:
             self._measure_flexibility(totals)
         if self.rounds == self._max_rounds:
@@ -105,15 +105,15 @@ class Negotiation:
         self._prices = damped.draw_prices
         # No mixture costs less than this, so while it is far above the bound there is nothing to check.
         hopeful = self._lagrangian(damped, self._mixtures.totals()) - self._lower_bound <= self._allowed_gap
-        further = []
+        priced, further = [damped], []
         if hopeful or 2 * self.rounds >= min(self._max_rounds, 20):
             best = self.solution()
             if best.cost - self._lower_bound <= self._allowed_gap:
                 self._ask_for_flatter()
                 return
             # Undamped prices point at whatever still keeps the mixtures from relieving a soft limit.
-            further = [best.draw_prices, self._prices + 0.01 * (best.draw_prices - self._prices)]
-        self._ask(damped, further)
+            priced, further = [damped, best], [self._prices + 0.01 * (best.draw_prices - self._prices)]
+        self._ask(priced, further)
 
     def result(self) -> NegotiationResult:
         """Return the best deliverable dispatch so far. It needs one round, and may be asked for after any."""
@@ -139,14 +139,14 @@ class Negotiation:
             self._deliverable = self._mixtures.solve(self._fixed, self._accuracy)
         return self._deliverable
 
-    def _ask(self, priced: Solution, further: list[FloatArray]) -> None:
+    def _ask(self, priced: list[Solution], further: list[FloatArray]) -> None:
         # Where a limit binds, many profiles tie for cheapest, and the dispatch is a mixture of about as many
         # as there are periods. Variations of the prices break the ties in many ways within one round.
         periods = len(self._prices)
         noise = self._random.normal(size=(int(np.ceil(0.6 * periods**0.5)), periods, 1))
         variations = self._prices + np.concatenate([noise, -noise]) * _VARIATION * self._radius()
         self._priced = priced
-        self._send(np.array([priced.draw_prices, *further, *variations]))
+        self._send(np.array([*(solution.draw_prices for solution in priced), *further, *variations]))
 
     def _ask_for_flatter(self) -> None:
         """The cost is settled. Spend the rounds that are left, if need be, on the ties."""
