@@ -62,7 +62,8 @@ class Ties:
         free = (np.abs(lp.cost - duals @ lp.matrix) <= _TIE) & (lp.lower < lp.upper)
         free[outputs[opf.horizon.quadratic > 0]] = False  # a strictly convex cost has one optimum
         held = (np.abs(duals) > _TIE) | (lp.row_lower == lp.row_upper)
-        units = np.full(len(columns), self._scale_mw)
+        # One load among thousands moves by its own range, not by the size of the draw.
+        units = np.clip(lp.upper - lp.lower, self._scale_mw / _FAR, self._scale_mw)
         if shares is None:
             free = _unpinned(lp.matrix[held], free)
             if not free[draws].any():
