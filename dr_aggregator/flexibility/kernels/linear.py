@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.kernels.batch import Indices, read_box, read_links, take
 from dr_aggregator.flexibility.kernels.chain import (
     HI,
     LO,
@@ -20,11 +21,11 @@ from dr_aggregator.flexibility.kernels.chain import (
     Link,
     addend,
     clip,
-    drawn,
     stored,
-    tighten,
     unpack,
 )
+from dr_aggregator.flexibility.kernels.lanes import WIDTH, in_lane, new_table
+from dr_aggregator.flexibility.kernels.reach import tighten
 from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
 
 # Rows of the scratch table. The first three have a column for each piece, the others for each period or age.
@@ -116,14 +117,14 @@ def _sweep(box: FloatArray, link: Link, discount: float, work: FloatArray, order
 
 
 @kernel
-def cheapest(jobs: Jobs, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
-    """Add each load's cheapest profile at each row of prices (K, D) to totals (slots, K, D)."""
+def cheapest(jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
+    """Add the cheapest profile of these rows' loads at each row of prices (K, D) to totals (slots, K, D)."""
     periods = chains.periods
     box, work, order = np.empty((4, periods)), np.empty((8, 2 * periods)), np.empty(2 * periods, np.int64)
     _powers(1.0, work, DISCOUNT)
     alpha = np.nan
     for slot, first, end in jobs:
-        for i in range(first, end):
+        for i in rows[first:end]:
             link = unpack(chains, i, box)
             if link[0] != alpha:
                 alpha = link[0]
@@ -136,63 +137,45 @@ def cheapest(jobs: Jobs, chains: Chains, prices: FloatArray, totals: FloatArray)
                     totals[slot, k, t] += addend(work[POWER, t], chains.anchor)
 
 
-@inlined
-def _power_rows(box: FloatArray, link: Link, sums: FloatArray, slot: int, anchor: float) -> None:
-    alpha, start, a, b = link
-    periods = box.shape[1]
-    low = high = start
-    for t in range(periods):
-        lo, hi = box[LO, t], box[HI, t]
-        least, most = box[S_MIN, t] - alpha * high, box[S_MAX, t] - alpha * low
-        if a != b and hi > lo:
-            u_min = stored(lo, a, b)
-            least = drawn(least, a, b)
-            most = lo + (most - u_min) * (hi - lo) / (stored(hi, a, b) - u_min)
-        sums[slot, t] += addend(clip(most, lo, hi), anchor)
-        sums[slot, periods + t] -= addend(clip(least, lo, hi), anchor)
-        low, high = box[S_MIN, t], box[S_MAX, t]
-
-
 @kernel
-def row_supports(
-    jobs: Jobs, chains: Chains, retentions: FloatArray, firsts: NDArray[np.int64], sums: FloatArray
+def family_supports(
+    jobs: Jobs,
+    rows: Indices,
+    chains: Chains,
+    retentions: FloatArray,
+    firsts: Indices,
+    anchor: float,
+    sums: FloatArray,
 ) -> None:
-    """Add each load's support in the power rows and families of a `BidRows` to sums (slots, rows)."""
-    periods = chains.periods
+    """Add the supports of these rows' loads in some families of a `BidRows` to sums (slots, families, 2, D).
+
+    Each family and sign takes one sweep. Periods before a family's first get nothing.
+    """
+    periods, batch = chains.periods, np.empty(WIDTH, np.int64)
     box, work, order = np.empty((4, periods)), np.empty((8, 2 * periods)), np.empty(2 * periods, np.int64)
-    decay = discount = np.nan
-    anchor = chains.anchor * 2.0 ** np.ceil(np.log2(periods))
+    boxes = new_table(4, periods)
+    cells, decay, discount = boxes.cells, np.nan, np.nan
     for slot, first_load, end in jobs:
-        for i in range(first_load, end):
-            link = unpack(chains, i, box)
-            alpha, start, a, b = link
-            tighten(box, link)
-            _power_rows(box, link, sums, slot, chains.anchor)
-            row = 2 * periods
-            for family in range(len(firsts)):
-                r, first = retentions[family], firsts[family]
-                if a == b and first == 0 and r >= alpha:
-                    # The row grows with every state, so the highest and the lowest path are its extremes.
-                    low = high = start
-                    least = most = 0.0
+        for at in range(first_load, end, WIDTH):
+            take(rows, at, end, batch)
+            read_box(chains, batch, boxes)
+            alpha, start, a, b = read_links(chains, batch)
+            tighten(boxes, (alpha, start, a, b))
+            for lane in range(min(WIDTH, end - at)):
+                link = in_lane(alpha, lane), in_lane(start, lane), in_lane(a, lane), in_lane(b, lane)
+                for row in range(4):
                     for t in range(periods):
-                        most = r * most + (box[S_MAX, t] - alpha * high)
-                        least = r * least + (box[S_MIN, t] - alpha * low)
-                        sums[slot, row + t] += addend(most, anchor)
-                        sums[slot, row + periods + t] -= addend(least, anchor)
-                        low, high = box[S_MIN, t], box[S_MAX, t]
-                    row += 2 * periods
-                    continue
-                if decay != alpha:
-                    decay = alpha
+                        box[row, t] = cells[row, t, lane]
+                if decay != link[0]:
+                    decay = link[0]
                     _powers(decay, work, DECAY)
-                if discount != r:
-                    discount = r
-                    _powers(discount, work, DISCOUNT)
-                for price in (-1.0, 1.0):
-                    for t in range(periods):
-                        work[PRICE, t] = price if t >= first else 0.0
-                    _sweep(box, link, r, work, order)
-                    for t in range(first, periods):
-                        sums[slot, row + t - first] -= addend(work[PREFIX, t], anchor)
-                    row += periods - first
+                for family in range(len(firsts)):
+                    if discount != retentions[family]:
+                        discount = retentions[family]
+                        _powers(discount, work, DISCOUNT)
+                    for side in range(2):
+                        for t in range(periods):
+                            work[PRICE, t] = 2.0 * side - 1.0 if t >= firsts[family] else 0.0
+                        _sweep(box, link, discount, work, order)
+                        for t in range(firsts[family], periods):
+                            sums[slot, family, side, t] -= addend(work[PREFIX, t], anchor)

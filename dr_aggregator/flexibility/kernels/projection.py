@@ -1,246 +1,200 @@
-"""The profile of a chain that is nearest to a wish y, and its derivative, without a QP.
+"""The profile of a linear chain that is nearest to a wish y, and its derivative, without a QP.
 
-Let mu be the value of stored energy. A period on its own stores a rising, piecewise-linear amount u(mu), and
-the best state is S[t](mu) = clip(alpha * S[t-1](alpha * mu) + u(mu), s_min, s_max). The forward pass keeps S
-as a list of points and notes where each bound cuts it; the backward pass reads off mu and p. Points hold
-values and not slopes, so that a small alpha costs no precision.
+Let mu be the value of stored energy. A period on its own draws u(mu) = clip(y + mu, lo, hi), and the best
+state, counted in units of power drawn, is S[t](mu) = clip(alpha * S[t-1](alpha * mu) + u(mu), s_min, s_max).
+The forward pass keeps the corners of S as points and notes where each bound cuts it; the backward pass reads
+off mu and p. Points hold values and not slopes, so that a small alpha costs no precision.
+
+The loads in the lanes gain and lose points at different places, so the points are kept in no order. None is
+needed: S rises, so the nearest point on the left of any place has the greatest mu and the greatest state.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.chain import (
-    HI,
-    LO,
-    ROUNDING,
-    S_MAX,
-    S_MIN,
-    Chains,
-    Link,
-    addend,
-    clip,
-    follow,
-    read_row,
-    stored,
-    tighten,
-    unpack,
+from dr_aggregator.flexibility.kernels.batch import (
+    Indices,
+    read_box,
+    read_links,
+    read_rows,
+    read_values,
+    take,
+    write_rows,
 )
+from dr_aggregator.flexibility.kernels.chain import HI, LO, ROUNDING, S_MAX, S_MIN, Chains, addend, clip
+from dr_aggregator.flexibility.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    Table,
+    any_lane,
+    lane_sum,
+    new_table,
+    spread,
+    where,
+)
+from dr_aggregator.flexibility.kernels.responses import DIAGONAL, POWER, REFERENCE, TOTAL, Wishes, add_powers
 from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
 
-# Rows of the scratch table, with a column for each period.
-REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, WASTE, ENDS = range(8)
-# With losses u(mu) jumps at 0, from the hull's chord to the true curve: a ramp of this relative width.
-RAMP = 1e-10
+# More rows of the scratch table. A stretch is a run of periods that ends where the state is at a bound.
+WISH, MU_MIN, MU_MAX = range(4, 7)
+NORMAL = 7  # a free period's effect on the state at the end of its stretch
+LATER = 8  # the sum of the squares of those that follow it in the stretch
+NORM = 9  # where a stretch ends, that sum for all of the next one; elsewhere -1
 
-
-@kernel
-def _scratch(periods: int) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    return np.empty((4, periods)), np.empty((8, periods)), np.empty((2, 8 * periods + 4)), np.empty((2, 8))
-
-
-@inlined
-def _true_power(mu: float, y: float, lo: float, hi: float, a: float, b: float) -> float:
-    return clip(y + mu * a, 0.0, hi) + clip(y + mu * b, lo, 0.0)
+Segment = tuple[Lanes, Lanes, Lanes, Lanes]  # mu and the state at its left end, and at its right
 
 
 @inlined
-def _hull_knots(y: float, lo: float, hi: float, a: float, b: float, knots: FloatArray) -> int:
-    """Write the corners of u(mu) for a period that can charge or discharge with losses."""
-    chord = (a * hi - b * lo) / (hi - lo)
-    edge = -RAMP * (hi - lo)
-    count = 0
-    for mu in ((lo - y) / chord, (hi - y) / chord, edge):
-        if mu <= edge:
-            knots[0, count], knots[1, count] = mu, b * lo + chord * (clip(y + mu * chord, lo, hi) - lo)
-            count += 1
-    for mu in (0.0, (lo - y) / b, -y / b, -y / a, (hi - y) / a):
-        if mu >= 0.0:
-            knots[0, count], knots[1, count] = mu, stored(_true_power(mu, y, lo, hi, a, b), a, b)
-            count += 1
-    return count
+def _narrowed(segment: Segment, mu: Lanes, s: Lanes, on_left: Mask, on_right: Mask) -> Segment:
+    left_mu, left_s, right_mu, right_s = segment
+    return (
+        where(on_left, max(mu, left_mu), left_mu),
+        where(on_left, max(s, left_s), left_s),
+        where(on_right, min(mu, right_mu), right_mu),
+        where(on_right, min(s, right_s), right_s),
+    )
 
 
-@kernel
-def _forward(box: FloatArray, link: Link, work: FloatArray, points: FloatArray, knots: FloatArray) -> None:
-    alpha, start, a, b = link
+@inlined
+def _interpolated(x: Lanes, left_x: Lanes, left_y: Lanes, right_x: Lanes, right_y: Lanes) -> Lanes:
+    inner = min(left_y + (right_y - left_y) * ((x - left_x) / (right_x - left_x)), right_y)
+    return where(x <= left_x, left_y, where(x >= right_x, right_y, inner))
+
+
+@inlined
+def _forward(box: Table, alpha: Lanes, start: Lanes, per_gain: Lanes, work: Table, points: Table) -> None:
+    """Write work[MU_MIN] and work[MU_MAX]. `points` holds those between the ends of S; a gap is infinite."""
     undo = 1.0 / max(alpha, 1e-30)
-    head = last = 0  # S is points[:, head : last + 1], and flat beyond both ends
-    points[0, 0], points[1, 0] = 0.0, start
-    size = abs(start)
-    for t in range(box.shape[1]):
+    head_mu = last_mu = spread(0.0)
+    head_s = last_s = start * per_gain
+    size, used = abs(head_s), 0
+    new_mu = new_s = next_mu = next_s = spread(np.inf)  # two points that wait for a gap
+    for t in range(box.cells.shape[1]):
         lo, hi, y = box[LO, t], box[HI, t], work[WISH, t]
-        work[MU_MIN, t], work[MU_MAX, t] = -np.inf, np.inf
-        if hi <= lo:
-            u = stored(lo, a, b)
-            if alpha != 1.0 or u != 0.0:
-                for k in range(head, last + 1):
-                    points[0, k], points[1, k] = points[0, k] * undo, points[1, k] * alpha + u
-        else:
-            if a != b and lo < 0.0 < hi:
-                count = _hull_knots(y, lo, hi, a, b, knots)
-            else:
-                count, gain = 2, a if hi > 0.0 else b
-                knots[0, 0], knots[1, 0] = (lo - y) / gain, gain * lo
-                knots[0, 1], knots[1, 1] = (hi - y) / gain, gain * hi
-            # Merge the knots into the points, in place and from the right.
-            k, out = last, last + count
-            right_mu, right_s = np.inf, points[1, last] * alpha
-            rate = 0.0
-            for j in range(count - 1, -1, -1):
-                mu, u = knots[0, j], knots[1, j]
-                if j < count - 1:
-                    gap = knots[0, j + 1] - mu
-                    rate = (knots[1, j + 1] - u) / gap if gap > 0.0 else 0.0
-                while k >= head and points[0, k] * undo > mu:
-                    right_mu, right_s = points[0, k] * undo, points[1, k] * alpha
-                    points[0, out], points[1, out] = right_mu, right_s + u + rate * (right_mu - mu)
-                    k, out = k - 1, out - 1
-                s = right_s
-                if head <= k < last:
-                    left_mu, left_s = points[0, k] * undo, points[1, k] * alpha
-                    s = left_s + (right_s - left_s) * ((mu - left_mu) / (right_mu - left_mu))
-                points[0, out], points[1, out] = mu, s + u
-                out -= 1
-            for rest in range(head, k + 1):
-                points[0, rest], points[1, rest] = (
-                    points[0, rest] * undo,
-                    points[1, rest] * alpha + knots[1, 0],
-                )
-            last += count
-
-        size = max(size, abs(points[1, head]), abs(points[1, last]))
+        head_mu, head_s, last_mu, last_s = head_mu * undo, head_s * alpha, last_mu * undo, last_s * alpha
+        rise, rest = where(hi > lo, lo - y, head_mu), where(hi > lo, hi - y, last_mu)  # the corners of u
+        bottom, top = head_s + lo, last_s + hi
+        size = max(size, max(abs(bottom), abs(top)))
         noise = ROUNDING * size
-        while head < last and points[1, head + 1] - points[1, head] <= noise:
-            head += 1
-        while head < last and points[1, last] - points[1, last - 1] <= noise:
-            last -= 1
-        floor = min(box[S_MIN, t], points[1, last])
-        if points[1, head] < floor - noise:
-            while points[1, head + 1] < floor:
-                head += 1
-            share = (points[1, head + 1] - floor) / (points[1, head + 1] - points[1, head])
-            mu = points[0, head + 1] - share * (points[0, head + 1] - points[0, head])
-            points[0, head], points[1, head], work[MU_MIN, t] = mu, floor, mu
-        ceiling = max(box[S_MAX, t], points[1, head])
-        if points[1, last] > ceiling + noise:
-            while points[1, last - 1] > ceiling:
-                last -= 1
-            share = (ceiling - points[1, last - 1]) / (points[1, last] - points[1, last - 1])
-            mu = points[0, last - 1] + share * (points[0, last] - points[0, last - 1])
-            points[0, last], points[1, last], work[MU_MAX, t] = mu, ceiling, mu
-        if head == last:
-            points[0, head] = 0.0
+        floor = clip(box[S_MIN, t] * per_gain, bottom, top)
+        ceiling = clip(box[S_MAX, t] * per_gain, floor, top)
+        low, high = floor + noise, ceiling - noise
+
+        # Of the old ends and the corners of u, the outer two are the new ends and the others are new points.
+        one, other = max(head_mu, rise), min(last_mu, rest)
+        at_one = at_other = head_mu, head_s, last_mu, last_s
+        at_floor = at_ceiling = min(head_mu, rise), bottom, max(last_mu, rest), top
+        k, before, used = 0, used, 0
+        while k < before or any_lane(new_mu < np.inf):
+            mu, s = points[0, k], points[1, k]
+            taken = mu < np.inf
+            mu = where(taken, mu, new_mu) * undo
+            s = where(mu < np.inf, where(taken, s, new_s) * alpha, np.inf)
+            new_mu, new_s = where(taken, new_mu, next_mu), where(taken, new_s, next_s)
+            next_mu = where(taken, next_mu, np.inf)
+            at_one = _narrowed(at_one, mu, s, mu <= one, mu > one)
+            at_other = _narrowed(at_other, mu, s, mu < other, mu >= other)
+            s += clip(y + mu, lo, hi)
+            at_floor = _narrowed(at_floor, mu, s, s <= low, s > low)
+            at_ceiling = _narrowed(at_ceiling, mu, s, s < high, s >= high)
+            stays = (s > low) & (s < high)
+            points[0, k], points[1, k] = where(stays, mu, np.inf), s
+            k += 1
+            used = k if any_lane(stays) else used
+
+        one_s = _interpolated(one, *at_one) + where(one <= rise, lo, clip(y + one, lo, hi))
+        other_s = _interpolated(other, *at_other) + where(other >= rest, hi, clip(y + other, lo, hi))
+        for mu, s in ((one, one_s), (other, other_s)):
+            at_floor = _narrowed(at_floor, mu, s, s <= low, s > low)
+            at_ceiling = _narrowed(at_ceiling, mu, s, s < high, s >= high)
+        next_mu, next_s = where((other_s > low) & (other_s < high), other, np.inf), other_s
+        stays = (one_s > low) & (one_s < high)
+        new_mu, new_s = where(stays, one, next_mu), where(stays, one_s, next_s)
+        next_mu = where(stays, next_mu, np.inf)
+
+        from_mu = _interpolated(floor, at_floor[1], at_floor[0], at_floor[3], at_floor[2])
+        to_mu = -_interpolated(-ceiling, -at_ceiling[3], -at_ceiling[2], -at_ceiling[1], -at_ceiling[0])
+        # They cross where the state is pinned. The looser order then keeps rounding from forcing any power.
+        from_mu, to_mu = min(from_mu, to_mu), max(from_mu, to_mu)
+        work[MU_MIN, t] = where(floor > bottom + noise, from_mu, -np.inf)
+        work[MU_MAX, t] = where(ceiling < top - noise, to_mu, np.inf)
+        head_mu, last_mu = where(low < high, from_mu, 0.0), where(low < high, to_mu, 0.0)
+        head_s, last_s = floor, ceiling
+    for k in range(used):
+        points[0, k] = spread(np.inf)
 
 
 @inlined
-def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
-    """Write p, and for the Jacobian: which periods end a stretch, and each free one's effect there."""
-    alpha, _, a, b = link
-    mu, effect = 0.0, 1.0
-    for t in range(box.shape[1] - 1, -1, -1):
-        lo, hi, y = box[LO, t], box[HI, t], work[WISH, t]
+def _backward(box: Table, alpha: Lanes, work: Table) -> None:
+    mu = effect = norm = spread(0.0)  # the periods after the last stretch have no effect on a bound
+    for t in range(box.cells.shape[1] - 1, -1, -1):
+        lo, hi = box[LO, t], box[HI, t]
         mu *= alpha
-        effect = max(effect * alpha, 1e-100)
-        work[ENDS, t] = work[WASTE, t] = 0.0
-        if mu <= work[MU_MIN, t] or mu >= work[MU_MAX, t]:
-            mu, effect = clip(mu, work[MU_MIN, t], work[MU_MAX, t]), 1.0
-            work[ENDS, t] = 1.0
-        gain = a if hi > 0.0 else b
-        if a == b or not lo < 0.0 < hi:
-            p = clip(y + mu * gain, lo, hi)
-        elif mu < 0.0:
-            gain = (a * hi - b * lo) / (hi - lo)
-            p = clip(y + mu * gain, lo, hi)
-            if mu > -RAMP * (hi - lo):  # waste takes up a change, and so spares the free periods
-                jump = stored(_true_power(0.0, y, lo, hi, a, b), a, b) - (b * lo + gain * (p - lo))
-                work[WASTE, t] = effect**2 * max(jump, 0.0) / (RAMP * (hi - lo))
-        else:
-            p = _true_power(mu, y, lo, hi, a, b)
-            gain = a if p > 0.0 else b if p < 0.0 else 0.0
-        work[POWER, t] = p
-        work[NORMAL, t] = gain * effect if lo < p < hi else 0.0
+        ends = (mu <= work[MU_MIN, t]) | (mu >= work[MU_MAX, t])
+        mu = clip(mu, work[MU_MIN, t], work[MU_MAX, t])
+        effect = where(ends, 1.0, where(effect > 0.0, max(effect * alpha, 1e-100), 0.0))
+        p = clip(work[WISH, t] + mu, lo, hi)
+        normal = where((p > lo) & (p < hi), effect, 0.0)
+        work[NORM, t] = where(ends, norm, -1.0)
+        norm = where(ends, 0.0, norm)
+        work[POWER, t], work[NORMAL, t], work[LATER, t] = p, normal, norm
+        norm += normal * normal
 
 
 @inlined
-def _add_jacobian(work: FloatArray, weight: float, anchor: float, upper: FloatArray) -> None:
-    """Add the identity on the free periods, less a rank-one term for each stretch that ends at a bound."""
-    first, last, norm = -1, -1, 0.0
-    for t in range(work.shape[1]):
-        norm += work[NORMAL, t] ** 2 + work[WASTE, t]
-        if work[NORMAL, t] != 0.0:
-            upper[t, t] += addend(weight, anchor)
-            first, last = t if first < 0 else first, t
-        if work[ENDS, t] != 0.0:
-            for row in range(max(first, 0), last + 1):
-                factor = weight * work[NORMAL, row] / norm
-                if factor != 0.0:
-                    for column in range(np.uint64(row), np.uint64(last + 1)):  # unsigned: vectorises
-                        upper[row, column] -= addend(factor * work[NORMAL, column], anchor)
-            first, last, norm = -1, -1, 0.0
+def _add_jacobian(box: Table, work: Table, weight: Lanes, anchor: float, upper: FloatArray) -> None:
+    """Add the identity on the free periods, less a rank-one term for each stretch."""
+    norm = work[LATER, 0] + work[NORMAL, 0] * work[NORMAL, 0]
+    for row in range(len(upper)):
+        p, normal = work[POWER, row], work[NORMAL, row]
+        factor = where(normal > 0.0, weight * normal / norm, 0.0)
+        own = where((p > box[LO, row]) & (p < box[HI, row]), addend(weight, anchor), 0.0)
+        work[DIAGONAL, row] += own - addend(factor * normal, anchor)
+        column, factor = row, where(work[LATER, row] > 0.0, factor, 0.0)
+        while any_lane(factor > 0.0):
+            column += 1
+            upper[row, column] -= lane_sum(addend(factor * work[NORMAL, column], anchor))
+            factor = where(work[LATER, column] > 0.0, factor, 0.0)
+        norm = where(work[NORM, row] >= 0.0, work[NORM, row], norm)
 
 
 @kernel
 def respond(
     jobs: Jobs,
+    rows: Indices,
     chains: Chains,
-    reference: FloatArray,
-    weight: FloatArray,
-    signal: FloatArray,
-    weight_anchor: float,
-    penalty_anchor: float,
+    wishes: Wishes,
     totals: FloatArray,
-    uppers: FloatArray,
     penalties: FloatArray,
-) -> None:
-    """Add each load's `Response` to its slot; `uppers` takes the Jacobian's upper triangle."""
-    box, work, points, knots = _scratch(chains.periods)
-    for slot, first, end in jobs:
-        upper, penalty = uppers[slot], 0.0
-        for i in range(first, end):
-            link = unpack(chains, i, box)
-            read_row(reference, i, 1.0, work, REFERENCE)
-            for t in range(chains.periods):
-                work[WISH, t] = work[REFERENCE, t] + weight[i] * signal[t]
-            _forward(box, link, work, points, knots)
-            _backward(box, link, work)
-            _add_jacobian(work, weight[i], weight_anchor, upper)
-            squares = 0.0
-            for t in range(chains.periods):
-                totals[slot, t] += addend(work[POWER, t], chains.anchor)
-                squares += (work[POWER, t] - work[REFERENCE, t]) ** 2
-            penalty += addend(squares / (2.0 * weight[i]), penalty_anchor)
-        penalties[slot] = penalty
-
-
-@kernel
-def profiles(
-    jobs: Jobs,
-    chains: Chains,
-    reference: FloatArray,
-    weight: FloatArray,
-    signal: FloatArray,
     out: FloatArray,
-    cuts: FloatArray,
-    charging: NDArray[np.bool_],
-) -> None:
-    """Write the start of each load's response, cut to what its true state allows, and the largest cut.
+) -> FloatArray:
+    """Add the total and penalty of the loads in `rows` to their slots; return the Jacobian's upper half.
 
-    `charging` has no columns, or D: whether the load charges in a period, or would if it could.
+    `out` takes the first periods of each load's profile, as many as it has columns.
     """
-    box, work, points, knots = _scratch(chains.periods)
-    power = work[POWER]
-    for _, first, end in jobs:
-        for i in range(first, end):
-            link = unpack(chains, i, box)
-            read_row(reference, i, 1.0, work, WISH)
-            for t in range(chains.periods):
-                work[WISH, t] += weight[i] * signal[t]
-            _forward(box, link, work, points, knots)
-            _backward(box, link, work)
-            tighten(box, link)
-            cuts[i] = follow(box, link, power)
-            for t in range(out.shape[1]):
-                out[i, t] = power[t]
-            for t in range(charging.shape[1]):
-                charging[i, t] = (power[t] if power[t] != 0.0 else work[WISH, t]) > 0.0
+    periods, batch = chains.periods, np.empty(WIDTH, np.int64)
+    box, work, points = new_table(4, periods), new_table(10, periods), new_table(2, 2 * periods)
+    upper = np.zeros((periods, periods))
+    for k in range(2 * periods):
+        points[0, k] = points[1, k] = spread(np.inf)
+    for slot, first, end in jobs:
+        for t in range(periods):
+            work[TOTAL, t] = work[DIAGONAL, t] = spread(0.0)
+        for at in range(first, end, WIDTH):
+            counts = take(rows, at, end, batch)
+            read_box(chains, batch, box)
+            read_rows(wishes.reference, batch, work, REFERENCE)
+            alpha, start, gain, _ = read_links(chains, batch)
+            weight = read_values(wishes.weight, batch)
+            for t in range(periods):
+                work[WISH, t] = work[REFERENCE, t] + weight * wishes.signal[t]
+            _forward(box, alpha, start, 1.0 / gain, work, points)
+            _backward(box, alpha, work)
+            _add_jacobian(box, work, where(counts, weight, 0.0), wishes.weight_anchor, upper)
+            penalties[slot] += add_powers(work, counts, weight, chains.anchor, wishes.penalty_anchor)
+            write_rows(work, POWER, batch, out)
+        for t in range(periods):
+            totals[slot, t] = lane_sum(work[TOTAL, t])
+            upper[t, t] += lane_sum(work[DIAGONAL, t])
+    return upper

@@ -63,16 +63,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
-def over_loads(function: Callable[..., None], loads: int, *arguments: Any, light: bool = False) -> None:
-    """Call `function(jobs, *arguments)` on each thread, with its share of the chunks.
+def over_loads(function: Callable[..., Any], loads: int, *arguments: Any, light: bool = False) -> list[Any]:
+    """Call `function(jobs, *arguments)` on each thread, with its share of the chunks; return the results.
 
     A `light` kernel makes one simple pass over each load's periods.
     """
     shares = _shares(loads, 1 if light and loads < _LIGHT_LOADS else numba.get_num_threads())
     others = [_pool().submit(function, share, *arguments) for share in shares[1:]]
-    function(shares[0], *arguments)
-    for other in others:
-        other.result()
+    return [function(shares[0], *arguments), *(other.result() for other in others)]
 
 
 @lru_cache(256)

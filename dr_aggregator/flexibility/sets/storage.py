@@ -6,7 +6,7 @@ from scipy import sparse
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, as_profiles, frozen
-from dr_aggregator.flexibility.kernels import chain, linear
+from dr_aggregator.flexibility.kernels import bid_rows, budget, chain, linear, reach
 from dr_aggregator.flexibility.kernels.threads import chunk_count, over_loads
 from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, RowHints, Sharing
 from dr_aggregator.flexibility.splitting.first_period import Intervals
@@ -48,16 +48,17 @@ class StorageLoads:
         given = (p_min, p_max, e_min, e_max, retention, e_start, charge_efficiency, discharge_efficiency)
         arrays = {name: as_floats(name, v) for name, v in zip(chain.Chains._fields, given, strict=False)}
         self._chains = _checked_chains(arrays, step_hours, copy)
-        empty_at, (self._widest, largest) = np.empty(self.count, np.int64), np.empty((2, self.count))
-        self.first_ranges = np.empty((2, self.count))  # the least and the most power in the first period
-        found = empty_at, self._widest, largest, self.first_ranges
-        over_loads(chain.survey, self.count, self._chains, *found, light=True)
+        found = np.empty((6, self.count))
+        over_loads(reach.survey, self.count, np.arange(self.count), self._chains, found, light=True)
+        empty_at, forms, self._widest = found[reach.EMPTY_AT], found[reach.FORM], found[reach.WIDEST].copy()
+        self.first_ranges = found[reach.FIRST_LEAST :].copy()  # the least and the most first-period power
+        self._forms = {form: rows for form in chain.FORMS if len(rows := np.flatnonzero(forms == form))}
         self._leeway: tuple[Sharing, Intervals] | None = None
-        self.join(float(largest.sum()))
-        if len(empty := np.flatnonzero(empty_at >= 0)):
+        self.join(float(found[reach.LARGEST].sum()))
+        if len(empty := np.flatnonzero(np.isfinite(empty_at))):
             raise InputError(
                 f"load {empty[0]} has no feasible profile ({len(empty)} of {self.count} loads have none): in "
-                f"period {empty_at[empty[0]]} its limits cross or its energy limits are out of reach; "
+                f"period {empty_at[empty[0]]:.0f} its limits cross or its energy limits are out of reach; "
                 "widen them"
             )
 
@@ -76,9 +77,10 @@ class StorageLoads:
 
     @property
     def relaxed(self) -> bool:
-        c = self._chains
-        lossy = c.charge_efficiency * c.discharge_efficiency < 1
-        return bool(lossy.any() and (lossy & (c.p_min.min(axis=1) < 0) & (c.p_max.max(axis=1) > 0)).any())
+        if chain.LOSSY not in self._forms:
+            return False
+        charges = np.broadcast_to(self._chains.p_max.max(axis=1) > 0, self.count)
+        return bool(charges[self._forms[chain.LOSSY]].any())
 
     def support(self, directions: ArrayLike) -> FloatArray:
         """Return the greatest direction @ total for each direction: (K, D) -> (K,). Exact."""
@@ -92,7 +94,12 @@ class StorageLoads:
 
     def _cheapest(self, prices: FloatArray) -> FloatArray:
         totals = np.zeros((chunk_count(self.count), *prices.shape))
-        over_loads(linear.cheapest, self.count, self._chains, prices, totals)
+        for form, rows in self._forms.items():
+            if form == chain.BUDGET:
+                orders = np.argsort(prices, kind="stable")
+                over_loads(budget.cheapest, len(rows), rows, self._chains, prices, orders, totals, light=True)
+            else:
+                over_loads(linear.cheapest, len(rows), rows, self._chains, prices, totals)
         return totals.sum(axis=0)
 
     def row_hints(self) -> RowHints:
@@ -102,14 +109,26 @@ class StorageLoads:
     def row_support(self, rows: BidRows) -> FloatArray:
         retentions = np.array([retention for retention, _ in rows.families], dtype=np.float64)
         firsts = np.array([first for _, first in rows.families], dtype=np.int64)
-        sums = np.zeros((chunk_count(self.count), 2 * (self.periods + (self.periods - firsts).sum())))
-        over_loads(linear.row_supports, self.count, self._chains, retentions, firsts, sums)
-        return np.concatenate([sums.sum(axis=0), self.support(rows.extra) if len(rows.extra) else []])
+        slots, anchor = chunk_count(self.count), self._chains.anchor * 2.0 ** np.ceil(np.log2(self.periods))
+        powers, families = np.zeros((2, self.periods)), np.zeros((len(firsts), 2, self.periods))
+        for form, loads in self._forms.items():
+            direct = (firsts == 0) & (form != chain.LOSSY)
+            sums = np.zeros((slots, 1 + direct.sum(), 2, self.periods))
+            over_loads(bid_rows.supports, len(loads), loads, self._chains, retentions[direct], anchor, sums)
+            powers += sums[:, 0].sum(axis=0)
+            families[direct] += sums[:, 1:].sum(axis=0)
+            if not direct.all():
+                sums = np.zeros((slots, (~direct).sum(), 2, self.periods))
+                swept = retentions[~direct], firsts[~direct]
+                over_loads(linear.family_supports, len(loads), loads, self._chains, *swept, anchor, sums)
+                families[~direct] += sums.sum(axis=0)
+        blocks = [family[:, first:].ravel() for family, first in zip(families, firsts, strict=True)]
+        return np.concatenate([powers.ravel(), *blocks, self.support(rows.extra) if len(rows.extra) else []])
 
     def middles(self) -> FloatArray:
         """Return each load's profile, (N, D), along the middle of the states that it can reach."""
         out = np.empty((self.count, self.periods))
-        over_loads(chain.middles, self.count, self._chains, out)
+        over_loads(reach.middles, self.count, np.arange(self.count), self._chains, out, light=True)
         return out
 
     def widths(self) -> FloatArray:
@@ -118,7 +137,9 @@ class StorageLoads:
 
     def responder(self, sharing: Sharing) -> StorageResponder:
         reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
-        return StorageResponder(self._chains, reference, weight, self._widest, self.relaxed)
+        return StorageResponder(
+            self._chains, reference, weight, self._widest, self.relaxed, self._forms, self.first_ranges
+        )
 
     def leeway(self, sharing: Sharing) -> Intervals:
         """The last answer is kept: a controller looks at it, and its command then needs it again."""
