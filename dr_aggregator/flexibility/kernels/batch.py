@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.kernels.chain import HI, LO, S_MAX, S_MIN, Chains
 from dr_aggregator.flexibility.kernels.lanes import (
-    TILE,
     WIDTH,
     Lanes,
     Mask,
@@ -67,12 +66,12 @@ def read_rows(source: FloatArray, batch: Indices, out: Table, row: int) -> None:
         lanes = read_column(source, batch, 0)
         for t in range(out.cells.shape[1]):
             out[row, t] = lanes
-    elif loads == 1 or periods < TILE:
+    elif loads == 1 or periods < WIDTH:
         for t in range(periods):
             out[row, t] = read_column(source, batch, t)
     else:
-        for t in range(0, periods, TILE):
-            read_tile(source, batch, min(t, periods - TILE), out, row)
+        for t in range(0, periods, WIDTH):
+            read_tile(source, batch, min(t, periods - WIDTH), out, row)
 
 
 @inlined

@@ -25,8 +25,7 @@ from numba.extending import (
 
 from dr_aggregator.flexibility.kernels.threads import kernel
 
-WIDTH = 8
-TILE = 8  # the side of the squares in which `read_tile` transposes
+WIDTH = 8  # a power of two; 16 spills out of the registers even with AVX-512
 
 # These exist in compiled code only.
 Lanes: TypeAlias = Any
@@ -98,19 +97,26 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, x, y: builder.fcmp_ordered(symbol, x, y)
 
 
-def _extreme(symbol: str) -> Callable[..., Any]:
-    return lambda builder, x, y: builder.select(builder.fcmp_ordered(symbol, x, y), x, y)
+def _builtin(name: str) -> Callable[..., Any]:
+    """Call one of LLVM's functions. Lanes never hold a NaN that matters, so each is a single instruction."""
+
+    def emit(builder: Any, *operands: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, operands, fastmath=("nnan", "nsz"))
+
+    return emit
 
 
 for _name, _emit in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
     for _prefix in ("", "i"):
         _define(getattr(operator, _prefix + _name), _LANES, _LANES, getattr(ir.IRBuilder, _emit))
 for _name, _symbol in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "=="), ("ne", "!=")):
-    _define(getattr(operator, _name), _LANES, _MASK, _comparison(_symbol))  # all are false for a NaN
-_define(min, _LANES, _LANES, _extreme("<"))
-_define(max, _LANES, _LANES, _extreme(">"))
+    _define(getattr(operator, _name), _LANES, _MASK, _comparison(_symbol))
+_define(min, _LANES, _LANES, _builtin("minnum"))
+_define(max, _LANES, _LANES, _builtin("maxnum"))
 _define(operator.neg, _LANES, _LANES, ir.IRBuilder.fneg, 1)
-_define(abs, _LANES, _LANES, lambda builder, x: _extreme(">")(builder, x, builder.fneg(x)), 1)
+_define(abs, _LANES, _LANES, _builtin("fabs"), 1)
 _define(operator.and_, _MASK, _MASK, ir.IRBuilder.and_)
 _define(operator.or_, _MASK, _MASK, ir.IRBuilder.or_)
 _define(operator.invert, _MASK, _MASK, ir.IRBuilder.not_, 1)
@@ -161,18 +167,25 @@ def with_lane(_: Any, lanes: Any, lane: Any, number: Any) -> Any:
     return _LANES(_LANES, types.intp, types.float64), lower
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any], count: int) -> Any:
-    """Return a pointer to `count` numbers of an array, from this index on."""
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    """Return a pointer to the vector that begins at this index of an array."""
     first = cgutils.get_item_pointer(
         context, builder, kind, context.make_array(kind)(context, builder, array), index
     )
-    return builder.bitcast(first, ir.VectorType(_DOUBLE, count).as_pointer())
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _prefetch(builder: Any, address: Any) -> None:
+    """Ask for memory that will soon be read. This is only a hint, so any address is safe."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), _INDEX(0), _INDEX(2), _INDEX(1)])
 
 
 def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     index = context.cast(builder, values[1], signature.args[1], types.UniTuple(types.intp, 2))
     place = [*cgutils.unpack_tuple(builder, index), context.get_constant(types.intp, 0)]
-    return _address(context, builder, _CELLS, builder.extract_value(values[0], 0), place, WIDTH)
+    return _address(context, builder, _CELLS, builder.extract_value(values[0], 0), place)
 
 
 type_callable(operator.getitem)(lambda _: lambda table, index: _LANES if table == _TABLE else None)
@@ -212,27 +225,32 @@ def new_table(rows: int, columns: int) -> Table:
 
 @intrinsic
 def read_tile(_: Any, source: Any, rows: Any, column: Any, out: Any, row: Any) -> Any:
-    """Set out.cells[row, t, lane] to source[rows[lane], t] for `TILE` columns t from `column` on."""
+    """Set out.cells[row, t, lane] to source[rows[lane], t] for `WIDTH` columns t from `column` on.
+
+    The same tile of the following rows is fetched meanwhile, so that memory works while the kernel computes.
+    """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         array, indices, start, table, target = values
-        numbers = context.make_array(rows)(context, builder, indices).data
-        for first in range(0, WIDTH, TILE):
-            places = [[builder.load(builder.gep(numbers, [_INDEX(first + k)])), start] for k in range(TILE)]
+        numbers, index, tile = context.make_array(rows)(context, builder, indices).data, start.type, []
+        for lane in range(WIDTH):
+            number = builder.load(builder.gep(numbers, [index(lane)]))
+            tile.append(builder.load(_address(context, builder, source, array, [number, start]), align=8))
+            _prefetch(
+                builder, _address(context, builder, source, array, [builder.add(number, index(WIDTH)), start])
+            )
+        for bit in (1 << k for k in range(WIDTH.bit_length() - 1)):
+            # Swap this bit of the row's number with that of the column's.
+            low = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
+            high = [pick + bit for pick in low]
             tile = [
-                builder.load(_address(context, builder, source, array, at, TILE), align=8) for at in places
+                _shuffled(builder, tile[k & ~bit], tile[k | bit], high if k & bit else low)
+                for k in range(WIDTH)
             ]
-            for bit in (1, 2, 4):  # swap this bit of the row's number with that of the column's
-                low = [TILE + k - bit if k & bit else k for k in range(TILE)]
-                high = [pick + bit for pick in low]
-                tile = [
-                    _shuffled(builder, tile[k & ~bit], tile[k | bit], high if k & bit else low)
-                    for k in range(TILE)
-                ]
-            for k, vector in enumerate(tile):
-                place = [target, builder.add(start, start.type(k)), start.type(first)]
-                cell = _address(context, builder, _CELLS, builder.extract_value(table, 0), place, TILE)
-                builder.store(vector, cell, align=8)
+        cells = builder.extract_value(table, 0)
+        for k, vector in enumerate(tile):
+            place = [target, builder.add(start, index(k)), index(0)]
+            builder.store(vector, _address(context, builder, _CELLS, cells, place), align=8)
         return context.get_dummy_value()
 
     return types.none(source, rows, types.intp, _TABLE, types.intp), lower

@@ -108,8 +108,10 @@ def _forward(box: Table, alpha: Lanes, start: Lanes, per_gain: Lanes, work: Tabl
         for mu, s in ((one, one_s), (other, other_s)):
             at_floor = _narrowed(at_floor, mu, s, s <= low, s > low)
             at_ceiling = _narrowed(at_ceiling, mu, s, s < high, s >= high)
-        next_mu, next_s = where((other_s > low) & (other_s < high), other, np.inf), other_s
-        stays = (one_s > low) & (one_s < high)
+        # Periods with the same wish have the same corners, and one point will do for them all.
+        stays = (other_s > low) & (other_s < high) & ((other != at_other[2]) | (other == last_mu))
+        next_mu, next_s = where(stays, other, np.inf), other_s
+        stays = (one_s > low) & (one_s < high) & ((one != at_one[0]) | (one == head_mu))
         new_mu, new_s = where(stays, one, next_mu), where(stays, one_s, next_s)
         next_mu = where(stays, next_mu, np.inf)
 
