@@ -10,7 +10,7 @@ import numpy as np
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Indices, Settings
 from dr_aggregator.devices.kinds.battery import power_to_store, stored_by
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.threads import Jobs, kernel, over_loads
+from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel, over_loads
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 
@@ -26,15 +26,22 @@ class Stays:
     max_power_kw: FloatArray
 
 
+@inlined
+def _covered(start: float, arrival: float, departure: float) -> float:
+    return max(min(departure, start + 1.0) - max(arrival, start), 0.0)
+
+
 @kernel
 def _presence(
     jobs: Jobs, arrival: FloatArray, departure: FloatArray, scale: FloatArray, out: FloatArray
 ) -> None:
     """Write scale times the share of each period that a stay covers; times are in periods from now."""
+    starts = np.arange(float(out.shape[1]))
     for _, first, end in jobs:
         for i in range(first, end):
-            for t in range(out.shape[1]):
-                out[i, t] = scale[i] * max(min(departure[i], t + 1.0) - max(arrival[i], t), 0.0)
+            comes, goes, full = arrival[i], departure[i], scale[i]
+            for t in range(len(starts)):
+                out[i, t] = full * _covered(starts[t], comes, goes)
 
 
 class SessionFleet(Fleet[Settings]):

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.threads import Jobs, kernel
+from dr_aggregator.flexibility.kernels.batch import Indices, read_values, take_run, write_rows, write_values
+from dr_aggregator.flexibility.kernels.lanes import WIDTH, Lanes, new_table, spread, where
+from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
 
 _ROUNDING_K = 1e-10  # a plan that rides the edge of the band passes it by less
 
@@ -19,6 +21,14 @@ class Rooms(NamedTuple):
     rated_kw: FloatArray
     target: FloatArray
     half_band: FloatArray
+
+
+@inlined
+def _read_rooms(rooms: Rooms, batch: Indices) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the retention, the target, and the kelvins that a kW and full power take off in a period."""
+    alpha = read_values(rooms.retention, batch)
+    per_kw = (1.0 - alpha) * read_values(rooms.k_per_kw, batch)
+    return alpha, read_values(rooms.target, batch), per_kw, per_kw * read_values(rooms.rated_kw, batch)
 
 
 @kernel
@@ -37,13 +47,14 @@ def corridors(
     Where full power cannot hold the band, the band gives way as little as it must, and the load is `relaxed`.
     Where the room drifts out on the other side with the power off, the band follows the drift.
     """
+    bounds, batch = new_table(2, len(ambient)), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
-        for i in range(first, end):
-            alpha, target, half = rooms.retention[i], rooms.target[i], rooms.half_band[i]
-            per_kw = (1.0 - alpha) * rooms.k_per_kw[i]
-            full, energy_per_k = per_kw * rooms.rated_kw[i], energy_per_kw / per_kw
-            free = lowest = held = x[i]
-            relaxed[i] = False
+        for at in range(first, end, WIDTH):
+            take_run(at, end, batch)
+            alpha, target, per_kw, full = _read_rooms(rooms, batch)
+            half, energy_per_k = read_values(rooms.half_band, batch), energy_per_kw / per_kw
+            free = lowest = held = read_values(x, batch)
+            worst = spread(-np.inf)
             for t in range(len(ambient)):
                 push = (1.0 - alpha) * ambient[t]
                 free = alpha * free + push
@@ -51,10 +62,13 @@ def corridors(
                 held = min(max(target, drift - full), drift)
                 drift = alpha * lowest + push
                 lowest = min(max(target - half, drift - full), drift)
-                relaxed[i] |= lowest > target + half + 1e-9
-                e_min[i, t] = (free - max(target + half, lowest)) * energy_per_k
-                e_max[i, t] = (free - lowest) * energy_per_k
-            e_min[i, -1] = (free - max(held, target)) * energy_per_k
+                worst = max(worst, lowest)
+                bounds[0, t] = (free - max(target + half, lowest)) * energy_per_k
+                bounds[1, t] = (free - lowest) * energy_per_k
+            bounds[0, len(ambient) - 1] = (free - max(held, target)) * energy_per_k
+            write_rows(bounds, 0, batch, e_min)
+            write_rows(bounds, 1, batch, e_max)
+            write_values(where(worst > target + half + 1e-9, 1.0, 0.0), batch, relaxed)
 
 
 @kernel
@@ -62,15 +76,17 @@ def hold_setpoints(
     jobs: Jobs, rooms: Rooms, x: FloatArray, ambient: FloatArray, unit: float, out: FloatArray
 ) -> None:
     """Write the power, in kW times `unit`, that brings each room to its target and keeps it there."""
+    power, batch = new_table(1, len(ambient)), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
-        for i in range(first, end):
-            alpha, held = rooms.retention[i], x[i]
-            per_kw = (1.0 - alpha) * rooms.k_per_kw[i]
-            full, power_per_k = per_kw * rooms.rated_kw[i], unit / per_kw
+        for at in range(first, end, WIDTH):
+            take_run(at, end, batch)
+            alpha, target, per_kw, full = _read_rooms(rooms, batch)
+            held, power_per_k = read_values(x, batch), unit / per_kw
             for t in range(len(ambient)):
                 drift = alpha * held + (1.0 - alpha) * ambient[t]
-                held = min(max(rooms.target[i], drift - full), drift)
-                out[i, t] = (drift - held) * power_per_k
+                held = min(max(target, drift - full), drift)
+                power[0, t] = (drift - held) * power_per_k
+            write_rows(power, 0, batch, out)
 
 
 @kernel

@@ -18,6 +18,7 @@ from dr_aggregator.flexibility.kernels.lanes import (
     spread,
     where,
     with_lane,
+    write_tile,
 )
 from dr_aggregator.flexibility.kernels.threads import inlined, kernel
 
@@ -33,6 +34,13 @@ def take(rows: Indices, first: int, end: int, batch: Indices) -> Mask:
         batch[lane] = rows[min(first + lane, end - 1)]
         place = with_lane(place, lane, first + lane)
     return place < end
+
+
+@inlined
+def take_run(first: int, end: int, batch: Indices) -> None:
+    """Fill the batch with the loads from `first` on; spare lanes repeat the last one before `end`."""
+    for lane in range(WIDTH):
+        batch[lane] = min(first + lane, end - 1)
 
 
 @inlined
@@ -74,13 +82,17 @@ def read_rows(source: FloatArray, batch: Indices, out: Table, row: int) -> None:
             read_tile(source, batch, min(t, periods - WIDTH), out, row)
 
 
-@inlined
+@kernel
 def write_rows(table: Table, row: int, batch: Indices, out: FloatArray) -> None:
     """Write as many periods of table[row] as `out` has columns into the batch's rows of it."""
-    cells = table.cells
-    for lane in range(WIDTH):
-        for t in range(out.shape[1]):
-            out[batch[lane], t] = cells[row, t, lane]
+    periods = out.shape[1]
+    if periods < WIDTH:
+        for t in range(periods):
+            for lane in range(WIDTH):
+                out[batch[lane], t] = in_lane(table[row, t], lane)
+    else:
+        for t in range(0, periods, WIDTH):
+            write_tile(table, row, min(t, periods - WIDTH), out, batch)
 
 
 @inlined

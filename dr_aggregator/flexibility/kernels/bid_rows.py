@@ -50,8 +50,8 @@ def _late_gain(work: Table, period: int, alpha: Lanes, ratio: Lanes, late: Mask,
     gap, gain = where(late, work[GAP, period], 0.0), spread(0.0)
     effect = worth = spread(1.0)  # of a unit of power on the state, and of that effect on the row
     for t in range(period, -1, -1):
-        used = where(gap > noise, min(gap, work[SPARE, t] * effect), 0.0)
-        gap, gain = gap - used, gain + used * worth
+        spare = work[SPARE, t] * effect
+        gap, gain = gap - spare, gain + where(gap > noise, min(gap, spare), 0.0) * worth
         if not any_lane(gap > noise):
             break
         effect, worth = effect * alpha, where(worth > 1e-100, worth * ratio, 0.0)
@@ -91,8 +91,10 @@ def supports(
                 late, ratio, value = alpha > r, where(alpha > r, r / alpha, 0.0), spread(0.0)
                 for t in range(periods):
                     value = r * value + sign * where(late, work[away, t], work[toward, t])
-                    work[SPARE, t] = max(sign * (box[limit, t] - work[away, t]), 0.0)
-                    support = value + _late_gain(work, t, alpha, ratio, late, noise)
+                    support = value
+                    if any_lane(late):
+                        work[SPARE, t] = max(sign * (box[limit, t] - work[away, t]), 0.0)
+                        support += _late_gain(work, t, alpha, ratio, late, noise)
                     sums[block, t] += where(counts, addend(support, anchor), 0.0)
         for block in range(blocks):
             for t in range(periods):

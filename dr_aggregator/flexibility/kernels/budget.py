@@ -193,7 +193,7 @@ def respond(
 def cheapest(
     jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, orders: Indices, totals: FloatArray
 ) -> None:
-    """As `linear.cheapest`, for budgets. `orders` sorts each row of prices."""
+    """As `least_cost.cheapest`, for budgets. `orders` sorts each row of prices."""
     box, batch = new_table(2, chains.periods), np.empty(WIDTH, np.int64)
     for slot, first, end in jobs:
         for at in range(first, end, WIDTH):

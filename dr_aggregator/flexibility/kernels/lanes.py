@@ -223,6 +223,17 @@ def new_table(rows: int, columns: int) -> Table:
     return _as_table(memory[skip : skip + size].reshape(rows, columns, WIDTH))
 
 
+def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
+    for bit in (1 << k for k in range(WIDTH.bit_length() - 1)):
+        # Swap this bit of the row's number with that of the column's.
+        low = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
+        high = [pick + bit for pick in low]
+        tile = [
+            _shuffled(builder, tile[k & ~bit], tile[k | bit], high if k & bit else low) for k in range(WIDTH)
+        ]
+    return tile
+
+
 @intrinsic
 def read_tile(_: Any, source: Any, rows: Any, column: Any, out: Any, row: Any) -> Any:
     """Set out.cells[row, t, lane] to source[rows[lane], t] for `WIDTH` columns t from `column` on.
@@ -239,18 +250,28 @@ def read_tile(_: Any, source: Any, rows: Any, column: Any, out: Any, row: Any) -
             _prefetch(
                 builder, _address(context, builder, source, array, [builder.add(number, index(WIDTH)), start])
             )
-        for bit in (1 << k for k in range(WIDTH.bit_length() - 1)):
-            # Swap this bit of the row's number with that of the column's.
-            low = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
-            high = [pick + bit for pick in low]
-            tile = [
-                _shuffled(builder, tile[k & ~bit], tile[k | bit], high if k & bit else low)
-                for k in range(WIDTH)
-            ]
         cells = builder.extract_value(table, 0)
-        for k, vector in enumerate(tile):
+        for k, vector in enumerate(_transposed(builder, tile)):
             place = [target, builder.add(start, index(k)), index(0)]
             builder.store(vector, _address(context, builder, _CELLS, cells, place), align=8)
         return context.get_dummy_value()
 
-    return types.none(source, rows, types.intp, _TABLE, types.intp), lower
+    return (types.none(source, rows, types.intp, _TABLE, types.intp), lower) if source.layout == "C" else None
+
+
+@intrinsic
+def write_tile(_: Any, source: Any, row: Any, column: Any, out: Any, rows: Any) -> Any:
+    """Set out[rows[lane], t] to source.cells[row, t, lane] for `WIDTH` columns t from `column` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        table, origin, start, array, indices = values
+        numbers, index = context.make_array(rows)(context, builder, indices).data, start.type
+        cells = builder.extract_value(table, 0)
+        places = [[origin, builder.add(start, index(k)), index(0)] for k in range(WIDTH)]
+        tile = [builder.load(_address(context, builder, _CELLS, cells, place), align=8) for place in places]
+        for lane, vector in enumerate(_transposed(builder, tile)):
+            place = [builder.load(builder.gep(numbers, [index(lane)])), start]
+            builder.store(vector, _address(context, builder, out, array, place), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(_TABLE, types.intp, types.intp, out, rows), lower) if out.layout == "C" else None

@@ -4,14 +4,13 @@ import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.kernels.batch import (
-    Indices,
     Links,
     drawn,
     read_box,
     read_links,
     read_rows,
     stored,
-    take,
+    take_run,
     write_rows,
     write_values,
 )
@@ -95,7 +94,7 @@ def _form(box: Table, links: Links) -> Lanes:
 
 
 @kernel
-def survey(jobs: Jobs, rows: Indices, chains: Chains, out: FloatArray) -> None:
+def survey(jobs: Jobs, chains: Chains, out: FloatArray) -> None:
     """Find each load's first impossible period, its form, its widest range of power and a bound on |power|.
 
     Also finds its least and its most power in the first period from which it can keep its later limits.
@@ -103,7 +102,7 @@ def survey(jobs: Jobs, rows: Indices, chains: Chains, out: FloatArray) -> None:
     box, batch = new_table(4, chains.periods), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
         for at in range(first, end, WIDTH):
-            take(rows, at, end, batch)
+            take_run(at, end, batch)
             read_box(chains, batch, box)
             alpha, start, a, b = links = read_links(chains, batch)
             form = _form(box, links)
@@ -122,12 +121,12 @@ def survey(jobs: Jobs, rows: Indices, chains: Chains, out: FloatArray) -> None:
 
 
 @kernel
-def middles(jobs: Jobs, rows: Indices, chains: Chains, out: FloatArray) -> None:
+def middles(jobs: Jobs, chains: Chains, out: FloatArray) -> None:
     """Write each load's profile along the middle of its corridor of states."""
     box, power, batch = new_table(4, chains.periods), new_table(1, chains.periods), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
         for at in range(first, end, WIDTH):
-            take(rows, at, end, batch)
+            take_run(at, end, batch)
             read_box(chains, batch, box)
             alpha, before, a, b = links = read_links(chains, batch)
             tighten(box, links)
@@ -139,7 +138,7 @@ def middles(jobs: Jobs, rows: Indices, chains: Chains, out: FloatArray) -> None:
 
 
 @kernel
-def follow(jobs: Jobs, rows: Indices, chains: Chains, profiles: FloatArray, cuts: FloatArray) -> None:
+def follow(jobs: Jobs, chains: Chains, profiles: FloatArray, cuts: FloatArray) -> None:
     """Step each load's true state along the start of its profile, and cut that to what the state allows.
 
     Changes `profiles`, and writes each load's largest cut.
@@ -147,7 +146,7 @@ def follow(jobs: Jobs, rows: Indices, chains: Chains, profiles: FloatArray, cuts
     box, power, batch = new_table(4, chains.periods), new_table(1, chains.periods), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
         for at in range(first, end, WIDTH):
-            take(rows, at, end, batch)
+            take_run(at, end, batch)
             read_box(chains, batch, box)
             read_rows(profiles, batch, power, 0)
             alpha, s, a, b = links = read_links(chains, batch)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, as_profiles, frozen
-from dr_aggregator.flexibility.kernels import bid_rows, budget, chain, linear, reach
+from dr_aggregator.flexibility.kernels import bid_rows, budget, chain, least_cost, reach, sorted_pieces
 from dr_aggregator.flexibility.kernels.threads import chunk_count, over_loads
 from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, RowHints, Sharing
 from dr_aggregator.flexibility.splitting.first_period import Intervals
@@ -49,7 +49,7 @@ class StorageLoads:
         arrays = {name: as_floats(name, v) for name, v in zip(chain.Chains._fields, given, strict=False)}
         self._chains = _checked_chains(arrays, step_hours, copy)
         found = np.empty((6, self.count))
-        over_loads(reach.survey, self.count, np.arange(self.count), self._chains, found, light=True)
+        over_loads(reach.survey, self.count, self._chains, found, light=True)
         empty_at, forms, self._widest = found[reach.EMPTY_AT], found[reach.FORM], found[reach.WIDEST].copy()
         self.first_ranges = found[reach.FIRST_LEAST :].copy()  # the least and the most first-period power
         self._forms = {form: rows for form in chain.FORMS if len(rows := np.flatnonzero(forms == form))}
@@ -99,7 +99,8 @@ class StorageLoads:
                 orders = np.argsort(prices, kind="stable")
                 over_loads(budget.cheapest, len(rows), rows, self._chains, prices, orders, totals, light=True)
             else:
-                over_loads(linear.cheapest, len(rows), rows, self._chains, prices, totals)
+                cheapest = least_cost.cheapest if form == chain.LINEAR else sorted_pieces.cheapest
+                over_loads(cheapest, len(rows), rows, self._chains, prices, totals)
         return totals.sum(axis=0)
 
     def row_hints(self) -> RowHints:
@@ -120,7 +121,9 @@ class StorageLoads:
             if not direct.all():
                 sums = np.zeros((slots, (~direct).sum(), 2, self.periods))
                 swept = retentions[~direct], firsts[~direct]
-                over_loads(linear.family_supports, len(loads), loads, self._chains, *swept, anchor, sums)
+                over_loads(
+                    sorted_pieces.family_supports, len(loads), loads, self._chains, *swept, anchor, sums
+                )
                 families[~direct] += sums.sum(axis=0)
         blocks = [family[:, first:].ravel() for family, first in zip(families, firsts, strict=True)]
         return np.concatenate([powers.ravel(), *blocks, self.support(rows.extra) if len(rows.extra) else []])
@@ -128,7 +131,7 @@ class StorageLoads:
     def middles(self) -> FloatArray:
         """Return each load's profile, (N, D), along the middle of the states that it can reach."""
         out = np.empty((self.count, self.periods))
-        over_loads(reach.middles, self.count, np.arange(self.count), self._chains, out, light=True)
+        over_loads(reach.middles, self.count, self._chains, out, light=True)
         return out
 
     def widths(self) -> FloatArray:

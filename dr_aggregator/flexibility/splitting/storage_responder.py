@@ -115,5 +115,5 @@ class StorageResponder:
         count = len(self._weight)
         powers, cuts = np.empty((count, periods)), np.empty(count)
         self._respond(self._chains, self._forms, signal, powers)
-        over_loads(reach.follow, count, np.arange(count), self._chains, powers, cuts, light=True)
+        over_loads(reach.follow, count, self._chains, powers, cuts, light=True)
         return powers, cuts

@@ -1,4 +1,4 @@
-"""Least linear cost over a chain, without an LP.
+"""Least linear cost over any chain, one at a time: for losses both ways, and for rows that begin late.
 
 The least cost of reaching a state is convex and piecewise linear. Each period adds a piece (two, with losses)
 to a list sorted by slope. The lower state bound uses up the cheapest pieces, the upper one discards the
@@ -118,7 +118,7 @@ def _sweep(box: FloatArray, link: Link, discount: float, work: FloatArray, order
 
 @kernel
 def cheapest(jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
-    """Add the cheapest profile of these rows' loads at each row of prices (K, D) to totals (slots, K, D)."""
+    """As `least_cost.cheapest`, for chains of any form."""
     periods = chains.periods
     box, work, order = np.empty((4, periods)), np.empty((8, 2 * periods)), np.empty(2 * periods, np.int64)
     _powers(1.0, work, DISCOUNT)
