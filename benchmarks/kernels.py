@@ -1,6 +1,7 @@
 """The compiled kernels beside HiGHS, beside one pass over memory, and on two threads."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numba
 import numpy as np
@@ -14,6 +15,7 @@ from benchmarks.common import (
     beside,
     every_load,
     highs_model,
+    loads_of,
     mixed_fleet,
     optimum,
     require,
@@ -29,6 +31,8 @@ def run(scale: float = 1.0) -> Iterator[Row]:
     fleet = mixed_fleet(round(2_000 * scale))
     yield _cheapest(fleet)
     yield from _disaggregation(fleet)
+    for kind in ("tcl", "ev"):
+        yield from _projection(kind, round(50_000 * scale))
 
 
 def _bid(fleet: dra.Aggregation, sample: int) -> Iterator[Row]:
@@ -105,6 +109,26 @@ def _disaggregation(fleet: dra.Aggregation, limit_s: float = 120.0) -> Iterator[
     yield beside(
         f"disaggregation, {fleet.count:,} loads", ours_s, baseline, lp_s, f"target met to {error:.0e}"
     )
+
+
+def _projection(kind: str, count: int) -> Iterator[Row]:
+    """Set a pass of disaggregation beside the least that it could take: reading its arrays once."""
+    loads = loads_of(kind, count)
+    reference = loads.middles()
+    responder, arrays = loads.responder(dra.Sharing(reference)), [*loads.arrays().values(), reference]
+    available = numba.get_num_threads()
+    for size, signal in (("moderate", -PRICES / 10), ("large", -3 * PRICES)):
+        numba.set_num_threads(1)  # as NumPy's sum
+        ours_s, response = timed(partial(responder.respond, signal), 5)
+        numba.set_num_threads(available)
+        reading_s = timed(lambda: [array.sum() for array in arrays], 5)[0]
+        profiles = responder.profiles(signal, PERIODS)
+        error = np.abs(profiles.sum(axis=0) - response.total).max() / response.total.max()
+        require(error < 1e-9, "profiles within all limits add up to the response")
+        work = f"a pass of disaggregation, {count:,} {kind.upper()}s, {size} signal, 1 thread"
+        yield beside(
+            work, ours_s, "NumPy's sum of the same arrays", reading_s, f"profiles add up to {error:.0e}"
+        )
 
 
 def threading(scale: float = 1.0) -> Iterator[Row]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.kernels.batch import Indices, read_values, take_run, write_rows, write_values
 from dr_aggregator.flexibility.kernels.lanes import WIDTH, Lanes, new_table, spread, where
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
 
 _ROUNDING_K = 1e-10  # a plan that rides the edge of the band passes it by less
 
@@ -89,13 +89,13 @@ def hold_setpoints(
             write_rows(power, 0, batch, out)
 
 
-@kernel
+@helper
 def _excess(x: float, without_power: float, low: float, high: float) -> float:
     """Return the kelvins outside the band; on the far side, only those that the power caused."""
     return max(x - high, min(low, without_power) - x, 0.0)
 
 
-@kernel
+@helper
 def _within_band(power: float, drift: float, per_kw: float, low: float, high: float, rated: float) -> float:
     """Return the steady power nearest to `power` that ends the period in the band, or as near as it can."""
     end = drift - per_kw * power
@@ -104,7 +104,7 @@ def _within_band(power: float, drift: float, per_kw: float, low: float, high: fl
     return min(max((drift - min(max(end, low), high)) / per_kw, 0.0), rated)
 
 
-@kernel
+@helper
 def _thermostat(
     x: float, on: bool, idle: float, running: float, lag_h: float, low: float, high: float, hours: float
 ) -> tuple[float, bool, float]:

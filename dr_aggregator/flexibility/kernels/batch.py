@@ -20,7 +20,7 @@ from dr_aggregator.flexibility.kernels.lanes import (
     with_lane,
     write_tile,
 )
-from dr_aggregator.flexibility.kernels.threads import inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import helper, inlined
 
 Indices = NDArray[np.int64]
 Links = tuple[Lanes, Lanes, Lanes, Lanes]  # alpha, the state at the start, a, b
@@ -52,7 +52,7 @@ def read_values(values: FloatArray, batch: Indices) -> Lanes:
 
 
 @inlined
-def write_values(lanes: Lanes, batch: Indices, values: FloatArray) -> None:
+def write_values(lanes: Lanes, batch: Indices, values: np.ndarray) -> None:
     for lane in range(WIDTH):
         values[batch[lane]] = in_lane(lanes, lane)
 
@@ -66,7 +66,7 @@ def read_column(source: FloatArray, batch: Indices, period: int) -> Lanes:
     return lanes
 
 
-@kernel
+@helper
 def read_rows(source: FloatArray, batch: Indices, out: Table, row: int) -> None:
     """Write the batch's rows of a compact table into out[row]."""
     loads, periods = source.shape
@@ -82,7 +82,7 @@ def read_rows(source: FloatArray, batch: Indices, out: Table, row: int) -> None:
             read_tile(source, batch, min(t, periods - WIDTH), out, row)
 
 
-@kernel
+@helper
 def write_rows(table: Table, row: int, batch: Indices, out: FloatArray) -> None:
     """Write as many periods of table[row] as `out` has columns into the batch's rows of it."""
     periods = out.shape[1]
@@ -105,7 +105,7 @@ def read_links(chains: Chains, batch: Indices) -> Links:
     )
 
 
-@kernel
+@helper
 def read_box(chains: Chains, batch: Indices, box: Table) -> None:
     for row, source in ((LO, chains.p_min), (HI, chains.p_max), (S_MIN, chains.e_min), (S_MAX, chains.e_max)):
         read_rows(source, batch, box, row)

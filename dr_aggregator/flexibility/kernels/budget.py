@@ -30,7 +30,7 @@ from dr_aggregator.flexibility.kernels.lanes import (
     where,
 )
 from dr_aggregator.flexibility.kernels.responses import DIAGONAL, POWER, REFERENCE, TOTAL, Wishes, add_powers
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
 
 # More rows of the scratch table, with a column for each period in which some load can move.
 WISH, ROOM = 4, 5  # both are counted from the least power
@@ -120,7 +120,7 @@ def _add_corners(
                 signed = -signed
 
 
-@kernel
+@helper
 def _summed_up(corners: FloatArray) -> FloatArray:
     """Return the upper triangle of the symmetric matrix that has these second differences."""
     periods = len(corners)

@@ -23,7 +23,7 @@ from numba.extending import (
     type_callable,
 )
 
-from dr_aggregator.flexibility.kernels.threads import kernel
+from dr_aggregator.flexibility.kernels.threads import helper
 
 WIDTH = 8  # a power of two; 16 spills out of the registers even with AVX-512
 
@@ -214,7 +214,7 @@ def _as_table(_: Any, cells: Any) -> Any:
     return _TABLE(_CELLS), lower
 
 
-@kernel
+@helper
 def new_table(rows: int, columns: int) -> Table:
     """Return an unfilled table, placed so that no vector straddles a cache line."""
     size = rows * columns * WIDTH

@@ -2,7 +2,7 @@
 
 The least cost of reaching a state is convex and piecewise linear, with a piece for each period's range of
 power. The lower state bound uses up the cheapest pieces, and the upper one discards the dearest. The lanes
-would sort the pieces differently, so each piece keeps its place instead: how much state the cheaper ones hold.
+would sort the pieces differently, so each piece keeps its place instead: the state that cheaper ones hold.
 Amounts stay in the units of their own period, so a small alpha costs no precision.
 """
 
@@ -59,7 +59,7 @@ def _sweep(box: Table, links: Links, prices: FloatArray, work: Table, live: Indi
 
 @kernel
 def cheapest(jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
-    """Add the cheapest profile of the loads in `rows` at each row of prices (K, D) to totals (slots, K, D)."""
+    """Add the cheapest profile of the loads in `rows` at K sets of prices (K, D) to totals (slots, K, D)."""
     periods, batch = chains.periods, np.empty(WIDTH, np.int64)
     box, work, live = new_table(4, periods), new_table(6, periods), np.empty(periods, np.int64)
     for slot, first, end in jobs:

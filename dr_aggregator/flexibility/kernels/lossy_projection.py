@@ -23,7 +23,7 @@ from dr_aggregator.flexibility.kernels.chain import (
     unpack,
 )
 from dr_aggregator.flexibility.kernels.responses import Wishes
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
 
 # Rows of the scratch table, with a column for each period.
 REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, WASTE, ENDS = range(8)
@@ -31,7 +31,7 @@ REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, WASTE, ENDS = range(8)
 RAMP = 1e-10
 
 
-@kernel
+@helper
 def _scratch(periods: int) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
     return np.empty((4, periods)), np.empty((8, periods)), np.empty((2, 8 * periods + 4)), np.empty((2, 8))
 
@@ -58,7 +58,7 @@ def _hull_knots(y: float, lo: float, hi: float, a: float, b: float, knots: Float
     return count
 
 
-@kernel
+@helper
 def _forward(box: FloatArray, link: Link, work: FloatArray, points: FloatArray, knots: FloatArray) -> None:
     alpha, start, a, b = link
     undo = 1.0 / max(alpha, 1e-30)

@@ -26,7 +26,7 @@ from dr_aggregator.flexibility.kernels.chain import (
 )
 from dr_aggregator.flexibility.kernels.lanes import WIDTH, in_lane, new_table
 from dr_aggregator.flexibility.kernels.reach import tighten
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
 
 # Rows of the scratch table. The first three have a column for each piece, the others for each period or age.
 SLOPE, AMOUNT, GAIN, DECAY, DISCOUNT, PRICE, POWER, PREFIX = range(8)
@@ -40,7 +40,7 @@ def _powers(base: float, work: FloatArray, row: int) -> None:
         value = value * base if value > 1e-140 and base > 1e-140 else 0.0
 
 
-@kernel
+@helper
 def _sweep(box: FloatArray, link: Link, discount: float, work: FloatArray, order: NDArray[np.int64]) -> None:
     """Minimise the cost at work[PRICE], of which earlier periods count less by `discount` a period.
 

@@ -41,12 +41,21 @@ def _compiled(function: Function, **options: Any) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    return _compiled(function, nogil=True)
+    return _compiled(function, nogil=True, no_cfunc_wrapper=True)
+
+
+def helper(function: Function, **options: Any) -> Function:
+    """Compile a function that only kernels may call: to save compile time, it has no entry for Python."""
+    compiled: Any = _compiled(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    # Numba would compile it anew for each constant that it is given, such as the number of a row.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+    return compiled
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper of kernels, which never meets a NaN: min and max are then single instructions."""
-    return _compiled(function, fastmath={"nnan", "nsz"}, forceinline=True)
+    return helper(function, fastmath={"nnan", "nsz"}, forceinline=True)
 
 
 def chunk_count(loads: int) -> int:

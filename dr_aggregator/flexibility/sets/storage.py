@@ -196,7 +196,10 @@ def _checked_chains(arrays: dict[str, FloatArray], step_hours: float, copy: bool
     ranges = [finite, finite, (-np.inf, largest, "finite or -inf"), (-largest, np.inf, "finite or inf")]
     ranges += [(0, 1, "from 0 to 1"), finite, efficiency, efficiency]
     for name, array, (least, most, rule) in zip(arrays, tables + columns, ranges, strict=True):
-        if array.size and not (array.min() >= least and array.max() <= most):
+        # Either extreme shows a NaN, so a side without a limit needs no pass over the array.
+        if array.size and not (
+            (least == -np.inf or array.min() >= least) and (most == np.inf or array.max() <= most)
+        ):
             where = tuple(np.argwhere(~((array >= least) & (array <= most)))[0])
             raise InputError(f"{name} of load {where[0]} is {array[where]}; it must be {rule}")
     return chain.Chains._make(
