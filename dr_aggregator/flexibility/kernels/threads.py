@@ -41,12 +41,21 @@ def _compiled(function: Function, **options: Any) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    return _compiled(function, nogil=True)
+    return _compiled(function, nogil=True, no_cfunc_wrapper=True)
+
+
+def helper(function: Function, **options: Any) -> Function:
+    """Compile a function that only kernels may call: to save compile time, it has no entry for Python."""
+    compiled: Any = _compiled(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    # Numba would compile it anew for each constant that it is given, such as the number of a row.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+    return compiled
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper of kernels, which never meets a NaN: min and max are then single instructions."""
-    return _compiled(function, fastmath={"nnan", "nsz"}, forceinline=True)
+    return helper(function, fastmath={"nnan", "nsz"}, forceinline=True)
 
 
 def chunk_count(loads: int) -> int:
@@ -63,16 +72,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
-def over_loads(function: Callable[..., None], loads: int, *arguments: Any, light: bool = False) -> None:
-    """Call `function(jobs, *arguments)` on each thread, with its share of the chunks.
+def over_loads(function: Callable[..., Any], loads: int, *arguments: Any, light: bool = False) -> list[Any]:
+    """Call `function(jobs, *arguments)` on each thread, with its share of the chunks; return the results.
 
     A `light` kernel makes one simple pass over each load's periods.
     """
     shares = _shares(loads, 1 if light and loads < _LIGHT_LOADS else numba.get_num_threads())
     others = [_pool().submit(function, share, *arguments) for share in shares[1:]]
-    function(shares[0], *arguments)
-    for other in others:
-        other.result()
+    return [function(shares[0], *arguments), *(other.result() for other in others)]
 
 
 @lru_cache(256)
