@@ -1,4 +1,4 @@
-"""Newton's method on the dual of a split.
+"""Newton's method on the dual of a split, with Levenberg-Marquardt damping.
 
 The split minimises the sharing's penalty plus |total - target|**2 / (2 * softness). Its dual is smooth and
 concave in the signal, and one pass over the loads gives its value, gradient and Hessian.
@@ -9,11 +9,39 @@ import numpy as np
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.interface import Respond, Response
 
-_MOST_REHEARSALS = 60  # passes over the sample, for one step
+_MOST_TRIALS = 60  # of one step; each is so much shorter than the last that by then only rounding is left
+_MOST_REHEARSALS = 15  # passes over the sample for one step; more would fit its own kinks, not the fleet's
+_REHEARSED_SHARE = 0.2  # of the gradient; the sample's error leaves about that much anyway
+
+# A step's gain is the dual's rise over what its slope promised. An exact Newton step gains 0.5.
+_GOOD_GAIN, _POOR_GAIN = 0.6, 0.3
+_FADING = 0.3  # of the damping is left after a step that it held back
+# The shares of a Jacobian that join the damping. Even a good step may leave a kink only just behind.
+_AFTER_FAILURE, _AFTER_POOR_STEP, _AFTER_GOOD_STEP = 0.3, 0.2, 0.01
+_UNSAMPLED_KEPT = 0.5  # of the curvature that the sample lacks: the next signal may only just miss it
 
 
 def norm(vector: FloatArray) -> float:
     return float(np.linalg.norm(vector))
+
+
+def solve(jacobian: FloatArray, ridge: float, right: FloatArray) -> FloatArray:
+    """Solve (jacobian + ridge * I) @ x = right, with a ridge that rounding cannot swallow."""
+    matrix = jacobian.copy()
+    matrix.flat[:: len(matrix) + 1] += ridge + 1e-14 * jacobian.diagonal().max()
+    return np.linalg.solve(matrix, right)
+
+
+class _Damping:
+    """Curvature met nearby. Where most loads sit at a limit, the Jacobian is blind to the kinks ahead."""
+
+    def __init__(self, periods: int) -> None:
+        self.matrix = np.zeros((periods, periods))
+        self.ridge = 0.0  # for the kinks that a step jumped over, which show in no Jacobian
+
+    def fade(self) -> None:
+        self.matrix *= _FADING
+        self.ridge *= _FADING
 
 
 class Ascent:
@@ -23,7 +51,7 @@ class Ascent:
         self, respond: Respond, target: FloatArray, signal: FloatArray, sample: Respond | None
     ) -> None:
         self._respond, self.target, self.sample = respond, target, sample
-        self._damping = np.zeros((len(target), len(target)))
+        self._damping, self._sample_damping = _Damping(len(target)), _Damping(len(target))
         self.passes = 0
         self.move_to(signal)
 
@@ -38,54 +66,65 @@ class Ascent:
         return self.shortfall - softness * self.signal
 
     def step(self, softness: float, enough: float) -> bool:
-        """Take a step, shortened until the dual rises; return False if rounding prevents that.
+        """Take a step, damped until the dual rises; return False if rounding prevents that.
 
         A gradient of size `enough` would satisfy the caller.
         """
-        old, gradient = self.response, self.gradient(softness)
-        direction = self._rehearsed(self.sample, softness, enough) if self.sample else np.zeros(len(gradient))
-        if gradient @ direction <= 0:
-            hessian = old.jacobian + self._damping
-            ridge = softness + 1e-14 * hessian.diagonal().max()
-            direction = np.linalg.solve(hessian + ridge * np.eye(len(gradient)), gradient)
-        slope, square, length = gradient @ direction, direction @ direction, 1.0
-        while slope > 0 and length > 1e-20 and length * np.sqrt(square) > 1e-14 * norm(self.signal):
-            signal = self.signal + length * direction
+        old, gradient, damping = self.response, self.gradient(softness), self._damping
+        move = self._rehearsed(self.sample, softness, enough) if self.sample else np.zeros(len(gradient))
+        rehearsed = gradient @ move > 0
+        for _ in range(_MOST_TRIALS):
+            if not rehearsed:
+                move = solve(old.jacobian + damping.matrix, softness + damping.ridge, gradient)
+            slope = gradient @ move
+            if not slope > 0 or norm(move) <= 1e-14 * norm(self.signal):
+                break
+            signal = self.signal + move
             new = self._pass(signal)
-            end_slope = (self.target - new.total - softness * signal) @ direction
+            end_slope = (self.target - new.total - softness * signal) @ move
             rise = new.penalty - old.penalty - self.signal @ (new.total - old.total)
-            rise += length * (end_slope + 0.5 * softness * length * square)
-            if end_slope >= 0 or rise >= 1e-4 * length * slope:
+            rise += end_slope + 0.5 * softness * (move @ move)
+            if end_slope >= 0 or rise >= 1e-4 * slope:
+                # By concavity the rise is at least the slope at the end, which rounding disturbs far less.
+                self._learn(max(rise, end_slope) / slope, rehearsed)
                 self.signal, self.response = signal, new
-                self._damping *= 0.5 if rise < 0.75 * length * slope else 0.25
                 return True
-            # Near the boundary most loads sit at a limit, where the Jacobian is blind to the kinks ahead.
-            # Keep the curvature that this step ran into, and each period's unforeseen change.
-            surprise = (new.total - old.total) / length - old.jacobian @ direction
-            stiffness = np.maximum(surprise * direction, 0) / (direction**2 + 1e-3 * square / len(direction))
-            self._damping += 0.3 * new.jacobian + 0.5 * np.diag(stiffness)
-            tangents_meet = (rise - end_slope * length) / (slope - end_slope)
-            length = float(np.clip(tangents_meet, 0.02 * length, 0.6 * length))
+            share = float(np.clip((rise - end_slope) / (slope - end_slope), 0.1, 0.6))  # the tangents meet
+            damping.matrix += _AFTER_FAILURE * new.jacobian
+            damping.ridge = (softness + damping.ridge) / share - softness
+            move = share * move
         return False
+
+    def _learn(self, gain: float, rehearsed: bool) -> None:
+        """Adapt the damping to a step that is about to be taken."""
+        if rehearsed or gain > _GOOD_GAIN:
+            self._damping.fade()
+        if not rehearsed:
+            share = _AFTER_POOR_STEP if gain < _POOR_GAIN else _AFTER_GOOD_STEP
+            self._damping.matrix += share * self.response.jacobian
 
     def _rehearsed(self, sample: Respond, softness: float, enough: float) -> FloatArray:
         """Return the step that solves the problem for the sample, corrected to agree with all loads here.
 
         The kinks that stall Newton's method lie where periods tie, so a sample meets much the same ones.
         """
-        here, estimate = self.signal, sample(self.signal)
+        here, estimate, damping = self.signal, sample(self.signal), self._damping
         bias = self.response.total - estimate.total
         values, vectors = np.linalg.eigh(self.response.jacobian - estimate.jacobian)
-        missed = (vectors * np.maximum(values, 0)) @ vectors.T + self._damping
+        unsampled = (vectors * np.maximum(values, 0)) @ vectors.T
+        missed = unsampled + damping.matrix + damping.ridge * np.eye(len(here))
+        damping.matrix += _UNSAMPLED_KEPT / _FADING * unsampled  # it fades before it is used
 
         def corrected(signal: FloatArray) -> Response:
             pull = missed @ (signal - here)
-            return sample(signal) + Response(bias + pull, missed, 0.5 * (signal + here) @ pull)
+            sampled = estimate if signal is here else sample(signal)
+            return sampled + Response(bias + pull, missed, 0.5 * (signal + here) @ pull)
 
         rehearsal = Ascent(corrected, self.target, here, None)
-        goal = max(0.3 * enough, 0.03 * norm(self.gradient(softness)))
-        while rehearsal.passes < _MOST_REHEARSALS and norm(rehearsal.gradient(softness)) > goal:
-            if not rehearsal.step(softness, goal):
+        rehearsal._damping = self._sample_damping
+        goal = max(0.3 * enough, _REHEARSED_SHARE * norm(self.gradient(softness)))
+        while rehearsal.passes < _MOST_REHEARSALS and rehearsal.step(softness, goal):
+            if norm(rehearsal.gradient(softness)) <= goal:
                 break
         return rehearsal.signal - here
 

@@ -12,13 +12,25 @@ from functools import cached_property
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets.interface import Responder
-from dr_aggregator.flexibility.splitting.ascent import Ascent, norm
+from dr_aggregator.flexibility.sets.interface import Respond, Responder
+from dr_aggregator.flexibility.splitting.ascent import Ascent, norm, solve
 
 Support = Callable[[FloatArray], FloatArray]
 
 _MOST_PASSES = 5000
 _LEAST_SOFTNESS = 1e-13  # of the sum of weights; below it the signal drowns the references in rounding
+_FIRST_SOFTNESS = 1e-2  # of the sum of weights; so soft that Newton's method needs next to no damping
+_SAMPLE_SOFTNESS = 1e-3  # of the sum of weights; below it a sample's own error outweighs the softness
+_MOST_OPENING_PASSES = 40  # over the sample alone; it usually takes a dozen
+
+# A rolling split. Shares are of the shortfall's size.
+_PRECISION = 0.02  # the share by which the shortfall may exceed the least
+_PATIENCE = 30  # passes, after which ten times the tolerance will do for a deliverable plan
+_FIRST_DRIFT = 0.03  # the share up to which the first period's way to its limit is near enough to a line
+_FIRST_PRECISION = 1e-3  # the share below which that way is not worth a pass
+_ON_PATH = 0.7  # a gradient below this share is near enough to a stage's solution to begin the next
+_HARDENING = 5.0  # the most that a stage divides the softness by; longer steps meet too many kinks at once
+_HEADROOM = 1.4  # the last stage is this much harder than needed, which leaves room for its gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +52,7 @@ class Split:
 def split_target(
     responder: Responder, support: Support, target: FloatArray, start: FloatArray, tolerance: float
 ) -> Split:
-    search = _Search(responder, target, start, tolerance)
+    search = _Search(responder, target, start, responder.sample(), tolerance)
     search.run(support)
     while responder.commit(search.signal):
         search.sample = responder.sample()
@@ -58,17 +70,36 @@ def split_rolling(
     The shortfall is what the split really misses. For a plan out of reach it is within 2% of the least.
     With `insist`, the first period of such a plan is still met, at the expense of the later ones.
     """
-    search = _Search(responder, target, np.zeros(len(target)), 1e-3 if deliverable else 1e-4)
-    search.patience = 30 if deliverable else np.inf
-    search.run(support, blur=0.005)
+    sample, weight = responder.sample(), responder.weight_sum
+    start = _opening(sample, target, weight) if sample else np.zeros(len(target))
+    search = _RollingSearch(responder, target, start, sample, 1e-3 if deliverable else 1e-4)
+    search.patience = _PATIENCE if deliverable else np.inf
+    search.approach(support, (_SAMPLE_SOFTNESS if sample else _FIRST_SOFTNESS) * weight, not insist)
     if insist or norm(search.shortfall) <= search.allowed():
         search.meet_first_period()  # even a small miss is dear where it overloads a line that is full
     return search.split()
 
 
+def _opening(sample: Respond, target: FloatArray, weight: float) -> FloatArray:
+    """Return a signal to start from, for which the first stages are solved on the sample alone."""
+    ascent = Ascent(sample, target, np.zeros(len(target)), None)
+    for softness in weight * np.geomspace(_FIRST_SOFTNESS, _SAMPLE_SOFTNESS, 3):
+        while ascent.passes < _MOST_OPENING_PASSES and ascent.step(softness, 0.0):
+            if norm(ascent.gradient(softness)) <= _ON_PATH * norm(ascent.shortfall):
+                break
+    return ascent.signal
+
+
 class _Search(Ascent):
-    def __init__(self, responder: Responder, target: FloatArray, start: FloatArray, tolerance: float) -> None:
-        super().__init__(responder.respond, target, start, responder.sample())
+    def __init__(
+        self,
+        responder: Responder,
+        target: FloatArray,
+        start: FloatArray,
+        sample: Respond | None,
+        tolerance: float,
+    ) -> None:
+        super().__init__(responder.respond, target, start, sample)
         self._responder, self._tolerance = responder, tolerance
         self.patience = np.inf  # passes, after which ten times the tolerance will do
 
@@ -77,41 +108,96 @@ class _Search(Ascent):
         rounding = 1e-11 * np.sqrt(self.response.penalty * self._responder.weight_sum)
         return max(self._tolerance * (10 if self.passes > self.patience else 1) * norm(self.target), rounding)
 
-    def run(self, support: Support | None, blur: float = 0.0) -> None:
-        """Move the signal until the total meets the target or has stopped approaching it.
-
-        `blur` is the share of a shortfall below which changes in it do not matter.
-        """
+    def run(self, support: Support | None) -> None:
+        """Move the signal until the total meets the target or has stopped approaching it."""
         weight = self._responder.weight_sum
-        softness, settled, stage_began = (1e-3 if self.sample else 1e-2) * weight, None, self.passes
+        softness = (_SAMPLE_SOFTNESS if self.sample else _FIRST_SOFTNESS) * weight
+        settled, stage_began = None, self.passes
         if size := norm(self.signal):
             softness = max(min(softness, norm(self.shortfall) / size), 1e-4 * weight)
-        while (miss := norm(self.shortfall)) > self.allowed():
-            if self.passes > _MOST_PASSES:
-                warnings.warn(
-                    f"disaggregation stopped after {_MOST_PASSES} passes over the loads: every limit holds, "
-                    f"but the shortfall of {miss:.3g} may not be the least",
-                    stacklevel=4,
-                )
-                return
+        while (miss := norm(self.shortfall)) > (noise := self.allowed()) and not self._exhausted():
             moved = np.inf if settled is None else norm(self.response.total - settled)
-            noise = max(self.allowed(), blur * miss)
             enough = max(0.3 * min(miss, moved), min(3 * noise, 0.5 * miss))
             if norm(self.gradient(softness)) > enough and self.step(softness, enough):
                 continue
             if softness <= _LEAST_SOFTNESS * weight:
                 return
             if moved <= 8 * noise and (
-                support is None or self._gap(support) <= max(noise, (0.001 + 20 * blur) * miss)
+                support is None or miss - self._least_miss(support, self.signal) <= max(noise, 0.001 * miss)
             ):
                 return
             softness /= 10 if self.passes - stage_began <= 1 else 3
             settled, stage_began = self.response.total, self.passes
 
-    def _gap(self, support: Support) -> float:
-        """Bound how much nearer a total could be, by a separating plane: uneven weights can feign a stall."""
-        direction = self.signal / (norm(self.signal) or 1.0)
-        return norm(self.shortfall) - float(direction @ self.target - support(direction)[0])
+    def _exhausted(self) -> bool:
+        if self.passes > _MOST_PASSES:
+            warnings.warn(
+                f"disaggregation stopped after {_MOST_PASSES} passes over the loads: every limit holds, "
+                f"but the shortfall of {norm(self.shortfall):.3g} may not be the least",
+                stacklevel=5,
+            )
+        return self.passes > _MOST_PASSES
+
+    def _least_miss(self, support: Support, normal: FloatArray) -> float:
+        """Bound the shortfall from below, by a separating plane: uneven weights can feign a stall."""
+        direction = normal / (norm(normal) or 1.0)
+        return float(direction @ self.target - support(direction)[0])
+
+    def split(self) -> Split:
+        return Split(self.response.total, self.shortfall, self.signal, self.passes, self._responder)
+
+
+class _RollingSearch(_Search):
+    """A search that reads from the Jacobian how far the total has still to go, and stops as soon as it may."""
+
+    def approach(self, support: Support, softness: float, refine_first: bool) -> None:
+        """Move the signal until the total meets the target, or is proven to be nearly the nearest."""
+        weight = self._responder.weight_sum
+        stuck = False
+        while (miss := norm(self.shortfall)) > self.allowed() and not self._exhausted():
+            gradient, noise = norm(self.gradient(softness)), max(2 * self.allowed(), _PRECISION * miss)
+            way, soft_way = self._ways_to_go(softness)
+            hardest = softness <= _LEAST_SOFTNESS * weight
+            if stuck or (self._excess(way, noise) <= 1 and gradient <= 1.5 * noise):
+                if hardest or self._finish(support, softness, way[0] if refine_first else 0.0):
+                    return
+                softness /= _HARDENING
+            elif not hardest and (excess := self._excess(soft_way, noise)) > 1:
+                # Far out of reach, most of the shortfall never moves and so is no measure of the gradient.
+                if gradient <= min(_ON_PATH * miss, max(norm(soft_way), 10 * self.allowed())):
+                    softness /= min(_HEADROOM * excess, _HARDENING)
+            stuck = not self.step(softness, noise)
+
+    def _ways_to_go(self, softness: float) -> tuple[FloatArray, FloatArray]:
+        """Predict the total's way to its limit at no softness: from here, and from this stage's solution."""
+        jacobian = self.response.jacobian
+        way, to_solution = (
+            jacobian @ solve(jacobian, softness, np.column_stack([self.shortfall, self.gradient(softness)]))
+        ).T
+        return way, jacobian @ solve(jacobian, softness, self.shortfall - to_solution)
+
+    def _excess(self, way: FloatArray, noise: float) -> float:
+        """Return how many times longer a way is than the profile, the shortfall and the first period allow."""
+        miss = norm(self.shortfall)
+        gain = abs(self.shortfall @ way) / miss**2  # falls with the square of the softness
+        return float(max(norm(way) / noise, np.sqrt(gain / _PRECISION), abs(way[0]) / (_FIRST_DRIFT * miss)))
+
+    def _finish(self, support: Support, softness: float, first_way: float) -> bool:
+        """Move the first period the rest of its way, and return whether the split is then good enough."""
+        signal, response, miss = self.signal, self.response, norm(self.shortfall)
+        # The signal's stiff parts share power among periods that tie. Without them it is nearer to the normal.
+        normal = solve(response.jacobian, np.sqrt(softness * self._responder.weight_sum), signal)
+        least = self._least_miss(support, normal)
+        most = least + max(self.allowed(), _PRECISION * least)
+        if miss > most or abs(first_way) <= _FIRST_PRECISION * miss:
+            return miss <= most
+        slope = max(response.jacobian[0, 0], softness)
+        self.move_to(signal + np.eye(len(signal))[0] * first_way / slope)
+        left = response.total[0] + first_way - self.response.total[0]
+        if norm(self.shortfall) <= most and abs(left) <= 0.3 * abs(first_way):
+            return True
+        self.signal, self.response = signal, response  # it met a kink
+        return False
 
     def meet_first_period(self) -> None:
         """Meet the target's first period to rounding, by that period's signal alone."""
@@ -132,6 +218,3 @@ class _Search(Ascent):
             elif not below < goal < above:
                 goal = (below + above) / 2
             self.move_to(self.signal + first * (goal - at))
-
-    def split(self) -> Split:
-        return Split(self.response.total, self.shortfall, self.signal, self.passes, self._responder)
