@@ -11,14 +11,13 @@ from dr_aggregator.flexibility.sets.interface import Respond, Response
 
 _MOST_TRIALS = 60  # of one step; each is so much shorter than the last that by then only rounding is left
 _MOST_REHEARSALS = 15  # passes over the sample for one step; more would fit its own kinks, not the fleet's
-_REHEARSED_SHARE = 0.2  # of the gradient; the sample's error leaves about that much anyway
+_REHEARSED_SHARE = 0.1  # of the gradient; the sample's error leaves more than that anyway
 
 # A step's gain is the dual's rise over what its slope promised. An exact Newton step gains 0.5.
 _GOOD_GAIN, _POOR_GAIN = 0.6, 0.3
 _FADING = 0.3  # of the damping is left after a step that it held back
 # The shares of a Jacobian that join the damping. Even a good step may leave a kink only just behind.
 _AFTER_FAILURE, _AFTER_POOR_STEP, _AFTER_GOOD_STEP = 0.3, 0.2, 0.01
-_UNSAMPLED_KEPT = 0.5  # of the curvature that the sample lacks: the next signal may only just miss it
 
 
 def norm(vector: FloatArray) -> float:
@@ -29,7 +28,7 @@ def solve(jacobian: FloatArray, ridge: float, right: FloatArray) -> FloatArray:
     """Solve (jacobian + ridge * I) @ x = right, with a ridge that rounding cannot swallow."""
     matrix = jacobian.copy()
     matrix.flat[:: len(matrix) + 1] += ridge + 1e-14 * jacobian.diagonal().max()
-    return np.linalg.solve(matrix, right)
+    return np.asarray(np.linalg.solve(matrix, right), np.float64)
 
 
 class _Damping:
@@ -72,7 +71,7 @@ class Ascent:
         """
         old, gradient, damping = self.response, self.gradient(softness), self._damping
         move = self._rehearsed(self.sample, softness, enough) if self.sample else np.zeros(len(gradient))
-        rehearsed = gradient @ move > 0
+        rehearsed = bool(gradient @ move > 0)
         for _ in range(_MOST_TRIALS):
             if not rehearsed:
                 move = solve(old.jacobian + damping.matrix, softness + damping.ridge, gradient)
@@ -86,7 +85,7 @@ class Ascent:
             rise += end_slope + 0.5 * softness * (move @ move)
             if end_slope >= 0 or rise >= 1e-4 * slope:
                 # By concavity the rise is at least the slope at the end, which rounding disturbs far less.
-                self._learn(max(rise, end_slope) / slope, rehearsed)
+                self._learn(float(max(rise, end_slope) / slope), rehearsed)
                 self.signal, self.response = signal, new
                 return True
             share = float(np.clip((rise - end_slope) / (slope - end_slope), 0.1, 0.6))  # the tangents meet
@@ -113,7 +112,7 @@ class Ascent:
         values, vectors = np.linalg.eigh(self.response.jacobian - estimate.jacobian)
         unsampled = (vectors * np.maximum(values, 0)) @ vectors.T
         missed = unsampled + damping.matrix + damping.ridge * np.eye(len(here))
-        damping.matrix += _UNSAMPLED_KEPT / _FADING * unsampled  # it fades before it is used
+        damping.matrix += unsampled  # the next signal may only just miss those kinks
 
         def corrected(signal: FloatArray) -> Response:
             pull = missed @ (signal - here)

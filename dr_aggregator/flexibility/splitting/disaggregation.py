@@ -28,9 +28,9 @@ _PRECISION = 0.02  # the share by which the shortfall may exceed the least
 _PATIENCE = 30  # passes, after which ten times the tolerance will do for a deliverable plan
 _FIRST_DRIFT = 0.03  # the share up to which the first period's way to its limit is near enough to a line
 _FIRST_PRECISION = 1e-3  # the share below which that way is not worth a pass
-_ON_PATH = 0.7  # a gradient below this share is near enough to a stage's solution to begin the next
-_HARDENING = 5.0  # the most that a stage divides the softness by; longer steps meet too many kinks at once
-_HEADROOM = 1.4  # the last stage is this much harder than needed, which leaves room for its gradient
+_ON_PATH = 0.8  # a gradient below this share is near enough to a stage's solution to begin the next
+_HARDENING = 8.0  # the most that a stage divides the softness by; longer steps meet too many kinks at once
+_HEADROOM = 2.0  # the last stage is this much harder than needed, which leaves room for its gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,7 @@ class _Search(Ascent):
 
 
 class _RollingSearch(_Search):
-    """A search that reads from the Jacobian how far the total has still to go, and stops as soon as it may."""
+    """A search that reads from the Jacobian how far the total has still to go."""
 
     def approach(self, support: Support, softness: float, refine_first: bool) -> None:
         """Move the signal until the total meets the target, or is proven to be nearly the nearest."""
@@ -162,11 +162,19 @@ class _RollingSearch(_Search):
                 if hardest or self._finish(support, softness, way[0] if refine_first else 0.0):
                     return
                 softness /= _HARDENING
-            elif not hardest and (excess := self._excess(soft_way, noise)) > 1:
-                # Far out of reach, most of the shortfall never moves and so is no measure of the gradient.
-                if gradient <= min(_ON_PATH * miss, max(norm(soft_way), 10 * self.allowed())):
-                    softness /= min(_HEADROOM * excess, _HARDENING)
+            elif (
+                not hardest
+                and gradient <= self._on_path(soft_way)
+                and (excess := self._excess(soft_way, noise)) > 1
+            ):
+                softness /= min(_HEADROOM * excess, _HARDENING)
             stuck = not self.step(softness, noise)
+
+    def _on_path(self, soft_way: FloatArray) -> float:
+        """Return the size of a gradient that is small enough to begin the next stage."""
+        # Far out of reach most of the shortfall never moves, and only a rehearsal can make up that much.
+        movable = np.inf if self.sample else max(norm(soft_way), 10 * self.allowed())
+        return min(_ON_PATH * norm(self.shortfall), movable)
 
     def _ways_to_go(self, softness: float) -> tuple[FloatArray, FloatArray]:
         """Predict the total's way to its limit at no softness: from here, and from this stage's solution."""
@@ -177,15 +185,17 @@ class _RollingSearch(_Search):
         return way, jacobian @ solve(jacobian, softness, self.shortfall - to_solution)
 
     def _excess(self, way: FloatArray, noise: float) -> float:
-        """Return how many times longer a way is than the profile, the shortfall and the first period allow."""
+        """Return a way's length over the most that the profile, the shortfall and the first period allow."""
         miss = norm(self.shortfall)
         gain = abs(self.shortfall @ way) / miss**2  # falls with the square of the softness
-        return float(max(norm(way) / noise, np.sqrt(gain / _PRECISION), abs(way[0]) / (_FIRST_DRIFT * miss)))
+        return float(
+            np.max([norm(way) / noise, np.sqrt(gain / _PRECISION), abs(way[0]) / (_FIRST_DRIFT * miss)])
+        )
 
     def _finish(self, support: Support, softness: float, first_way: float) -> bool:
         """Move the first period the rest of its way, and return whether the split is then good enough."""
         signal, response, miss = self.signal, self.response, norm(self.shortfall)
-        # The signal's stiff parts share power among periods that tie. Without them it is nearer to the normal.
+        # The signal's stiff parts only share power among periods that tie; the rest is the set's normal.
         normal = solve(response.jacobian, np.sqrt(softness * self._responder.weight_sum), signal)
         least = self._least_miss(support, normal)
         most = least + max(self.allowed(), _PRECISION * least)
@@ -194,7 +204,7 @@ class _RollingSearch(_Search):
         slope = max(response.jacobian[0, 0], softness)
         self.move_to(signal + np.eye(len(signal))[0] * first_way / slope)
         left = response.total[0] + first_way - self.response.total[0]
-        if norm(self.shortfall) <= most and abs(left) <= 0.3 * abs(first_way):
+        if norm(self.shortfall) <= most and abs(left) <= max(0.3 * abs(first_way), _FIRST_PRECISION * miss):
             return True
         self.signal, self.response = signal, response  # it met a kink
         return False
