@@ -69,11 +69,12 @@ class StorageResponder:
         return Response(scale * total, scale * (upper + np.triu(upper, 1).T), float(scale * penalty))
 
     def sample(self) -> Respond | None:
-        scale = 2.0 ** np.floor(
-            np.log2(1 / (0.004 + 100 / max(self.extent[0], 1)))
-        )  # scales without rounding
-        if scale < 32:
+        # Fewer loads than this lack too many of the fleet's kinks, and a larger share saves too little.
+        least_loads, least_share, most_share = 400, 0.004, 0.25
+        share = least_share + least_loads / max(self.extent[0], 1)
+        if share > most_share:
             return None
+        scale = 2.0 ** np.floor(-np.log2(share))  # scales without rounding
         # The golden ratio spreads the sample evenly, and falls into step with no pattern in the loads.
         forms = {
             form: rows[(self._first + rows) * 0.6180339887498949 % 1 < 1 / scale]
