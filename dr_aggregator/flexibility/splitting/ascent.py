@@ -18,6 +18,8 @@ _GOOD_GAIN, _POOR_GAIN = 0.6, 0.3
 _FADING = 0.3  # of the damping is left after a step that it held back
 # The shares of a Jacobian that join the damping. Even a good step may leave a kink only just behind.
 _AFTER_FAILURE, _AFTER_POOR_STEP, _AFTER_GOOD_STEP = 0.3, 0.2, 0.01
+_SURPRISE_KEPT = 0.5  # of the curvature that a step met unforeseen: the next may meet only a part of it
+_RIDGE_FADING = 0.5  # is left after any other step, or the ridge would keep a zigzag going
 
 
 def norm(vector: FloatArray) -> float:
@@ -36,11 +38,17 @@ class _Damping:
 
     def __init__(self, periods: int) -> None:
         self.matrix = np.zeros((periods, periods))
-        self.ridge = 0.0  # for the kinks that a step jumped over, which show in no Jacobian
+        self.ridge = 0.0  # shortens a step in every direction
 
     def fade(self) -> None:
         self.matrix *= _FADING
         self.ridge *= _FADING
+
+    def add_secant(self, old: Response, new: Response, move: FloatArray, slope: float) -> None:
+        """Keep the curvature of the kinks that a move jumped over, which show in neither end's Jacobian."""
+        surprise = new.total - old.total - old.jacobian @ move
+        if (curvature := surprise @ move) > 1e-3 * slope:  # less did not hold the move up
+            self.matrix += _SURPRISE_KEPT / curvature * np.outer(surprise, surprise)
 
 
 class Ascent:
@@ -75,7 +83,7 @@ class Ascent:
         for _ in range(_MOST_TRIALS):
             if not rehearsed:
                 move = solve(old.jacobian + damping.matrix, softness + damping.ridge, gradient)
-            slope = gradient @ move
+            slope = float(gradient @ move)
             if not slope > 0 or norm(move) <= 1e-14 * norm(self.signal):
                 break
             signal = self.signal + move
@@ -83,9 +91,12 @@ class Ascent:
             end_slope = (self.target - new.total - softness * signal) @ move
             rise = new.penalty - old.penalty - self.signal @ (new.total - old.total)
             rise += end_slope + 0.5 * softness * (move @ move)
-            if end_slope >= 0 or rise >= 1e-4 * slope:
-                # By concavity the rise is at least the slope at the end, which rounding disturbs far less.
-                self._learn(float(max(rise, end_slope) / slope), rehearsed)
+            # By concavity the rise is at least the slope at the end, which rounding disturbs far less.
+            gain = float(max(rise, end_slope)) / slope
+            if gain <= _GOOD_GAIN and not rehearsed:
+                damping.add_secant(old, new, move, slope)
+            if end_slope >= 0 or gain >= 1e-4:
+                self._learn(gain, rehearsed)
                 self.signal, self.response = signal, new
                 return True
             share = float(np.clip((rise - end_slope) / (slope - end_slope), 0.1, 0.6))  # the tangents meet
@@ -98,6 +109,8 @@ class Ascent:
         """Adapt the damping to a step that is about to be taken."""
         if rehearsed or gain > _GOOD_GAIN:
             self._damping.fade()
+        else:
+            self._damping.ridge *= _RIDGE_FADING
         if not rehearsed:
             share = _AFTER_POOR_STEP if gain < _POOR_GAIN else _AFTER_GOOD_STEP
             self._damping.matrix += share * self.response.jacobian
