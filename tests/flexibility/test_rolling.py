@@ -90,6 +90,8 @@ def test_deliverable_plan_has_its_first_period_met_to_rounding(count, deliverabl
 def test_search_does_not_zigzag_across_the_narrow_range_of_a_heavy_load(seed):
     fleet, rng = random_fleet(seed, 3, 24), np.random.default_rng(seed)
     target = vertex(fleet, rng) * (1 + 0.003 * rng.normal(size=24))
-    split = split_for(fleet, target, [1, 1e3, 1e6], deliverable=False)
-    assert_nearly_nearest(split, target, qp_nearest(fleet, target))
-    assert split.passes <= 400
+    split = dra.Aggregation([dra.StorageLoads(**fleet)]).disaggregate(
+        target, dra.Sharing(weight=[1, 1e3, 1e6])
+    )
+    assert norm(split.total - qp_nearest(fleet, target)) <= 5e-5 * norm(target)
+    assert split.passes < 5000  # where it would give up

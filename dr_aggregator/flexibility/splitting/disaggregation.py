@@ -25,6 +25,7 @@ _MOST_OPENING_PASSES = 40  # over the sample alone; it usually takes a dozen
 
 # A rolling split. Shares are of the shortfall's size.
 _PRECISION = 0.02  # the share by which the shortfall may exceed the least
+_PROFILE_PRECISION = 0.01  # the share that the total may have left to go; predictions can fall short by half
 _PATIENCE = 30  # passes, after which ten times the tolerance will do for a deliverable plan
 _FIRST_DRIFT = 0.03  # the share up to which the first period's way to its limit is near enough to a line
 _FIRST_PRECISION = 1e-3  # the share below which that way is not worth a pass
@@ -155,16 +156,18 @@ class _RollingSearch(_Search):
         weight = self._responder.weight_sum
         stuck = False
         while (miss := norm(self.shortfall)) > self.allowed() and not self._exhausted():
-            gradient, noise = norm(self.gradient(softness)), max(2 * self.allowed(), _PRECISION * miss)
+            gradient, noise = self.gradient(softness), max(2 * self.allowed(), _PROFILE_PRECISION * miss)
             way, soft_way = self._ways_to_go(softness)
             hardest = softness <= _LEAST_SOFTNESS * weight
-            if stuck or (self._excess(way, noise) <= 1 and gradient <= 1.5 * noise):
+            # The way is blind to a period in which every load sits at a limit; the gradient is not.
+            solved = norm(gradient) <= 1.5 * noise and abs(gradient[0]) <= _PRECISION * miss
+            if stuck or (solved and self._excess(way, noise) <= 1):
                 if hardest or self._finish(support, softness, way[0] if refine_first else 0.0):
                     return
                 softness /= _HARDENING
             elif (
                 not hardest
-                and gradient <= self._on_path(soft_way)
+                and norm(gradient) <= self._on_path(soft_way)
                 and (excess := self._excess(soft_way, noise)) > 1
             ):
                 softness /= min(_HEADROOM * excess, _HARDENING)
