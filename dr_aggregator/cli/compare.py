@@ -31,7 +31,7 @@ def compare(
         from dr_aggregator.scenario.model import BUNDLED
         from dr_aggregator.studies.compare import compare_modes, own_run
 
-        chosen = None if modes is None else [mode.strip() for mode in modes.split(",")]
+        chosen = None if modes is None else modes.replace(",", " ").split()
         comparison = compare_modes(scenario or BUNDLED, out, overwrite, progress, chosen)
     print_table(
         [("  " * (row.style == "part") + row.label, *row.cells) for row in table(comparison)],

@@ -138,7 +138,7 @@ class SlackPrices:
 
     def __post_init__(self) -> None:
         for price in fields(self):
-            require_positive(f"the slack price {price.name}", getattr(self, price.name))
+            _require_positive(f"the slack price {price.name}", getattr(self, price.name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,13 +157,13 @@ class OpfSettings:
     time_limit_s: float | None = None
 
     def __post_init__(self) -> None:
-        require_positive("step_hours", self.step_hours)
+        _require_positive("step_hours", self.step_hours)
         for name in ("default_loading_percent", "time_limit_s"):
             if getattr(self, name) is not None:
-                require_positive(name, getattr(self, name))
+                _require_positive(name, getattr(self, name))
 
 
-def require_positive(name: str, value: float) -> None:
+def _require_positive(name: str, value: float) -> None:
     number = as_floats(name, value)
     if number.ndim or not 0 < number < np.inf:
         raise InputError(f"{name} is {value!r}; give a positive, finite number")

@@ -93,7 +93,7 @@ def _grid_row(settlement: Settlement) -> dict[str, Any]:
     def extreme(pick: np.ufunc, values: FloatArray) -> float:
         return float(pick.reduce(values, initial=np.nan))
 
-    keys = "cost", "slack_cost", "promised_cost", "rounds", "gap", "mismatch_mw", "generation_mw", "losses_mw"
+    keys = "cost", "slack_cost", "promised_cost", "rounds", "gap", "generation_mw", "losses_mw"
     return {key: getattr(settlement, key) for key in keys} | {
         "slack_mw": float(sum(slack.mw for slack in settlement.slack)),
         "ac_converged": None if settlement.ac_converged is None else int(settlement.ac_converged),
@@ -102,4 +102,5 @@ def _grid_row(settlement: Settlement) -> dict[str, Any]:
         "max_dc_loading_percent": extreme(np.fmax, settlement.dc_loading_percent),
         "max_ac_loading_percent": extreme(np.fmax, settlement.ac_loading_percent),
         **worst_bus(settlement.buses, settlement.vm_pu, settlement.min_vm_pu, settlement.max_vm_pu),
+        "mismatch_mw": settlement.mismatch_mw,
     }

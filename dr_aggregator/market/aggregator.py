@@ -16,14 +16,20 @@ from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet,
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import Split, Support, split_rolling, split_target
 from dr_aggregator.flexibility.splitting.first_period import JointLeeway, Reach, signal_for
-from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, PriceTakers, Reluctant
+from dr_aggregator.market.price_takers import (
+    DEFAULT_RELUCTANCE,
+    LEAST_RELUCTANCE,
+    MOST_RELUCTANCE,
+    Demand,
+    PriceTakers,
+    Reluctant,
+)
 from dr_aggregator.schema import Model
 
 _WHOLE_TOLERANCE = 1e-4  # of a plan's size; the last digit would take most of the passes
 _SAME = 1e-9  # of a dispatch's peak: more than the rounding on its way through the operator
 
-# currency/MWh. Beyond these, prices would drown in rounding, or the loads' own profiles would.
-Reluctance = Annotated[float, Field(ge=1e-6, le=1e9)]
+Reluctance = Annotated[float, Field(ge=LEAST_RELUCTANCE, le=MOST_RELUCTANCE)]
 
 
 class Bidding(Model):

@@ -5,7 +5,7 @@ the next prices, and a dispatch that the grid would serve at them. When the answ
 prices are the equilibrium's. A step is kept if it raises the dual function, which is concave.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.conditions import Conditions
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.lp.opf import Opf
+from dr_aggregator.grid.lp.quadratic import StalledError
 from dr_aggregator.grid.lp.responsive import DemandCurve, solve_responsive
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
@@ -28,7 +29,7 @@ _TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the
 _ROUGH_TOLERANCE = 3e-3  # for answers from a sample, which are themselves no better
 _LEAST_MW = 1e-11  # the QP's precision
 # Rounding can keep a miss above those: the QP's on a large net, and that of sums over millions of like loads.
-# A miss within this share of the peak, plus as many MW, is accepted once it has stopped falling.
+# A miss within this share of the peak, plus these MW, is accepted once it stops falling or the rounds end.
 ROUNDED_MISS, _ROUNDED_MISS_MW = 3e-7, 1e-8
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
 _ROUNDING = 1e-11  # of the OPF's cost
@@ -61,46 +62,56 @@ def default_reluctance(network: Network, conditions: Conditions, price: ArrayLik
 
 
 def find_equilibrium(
-    opf: Opf, outer: Solution, names: Sequence[Any], fixed_mw: FloatArray, max_rounds: int
+    opf: Opf,
+    outer: Solution,
+    names: Sequence[Any],
+    fixed_mw: FloatArray,
+    max_rounds: int,
+    serve: Callable[[FloatArray], Solution],
 ) -> Generator[Mapping[Any, Question], Mapping[Any, Any], Cleared]:
     """Yield each round's questions to the aggregators `names`, and take their answers.
 
-    `opf` has no chords, and holds the step's data. `outer` is the optimum over the outer bids.
+    `opf` has no chords, and holds the step's data. `outer` is the optimum over the outer bids, and `serve`
+    gives that for fixed draws.
     """
     if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
         raise InputError(f"max_rounds is {max_rounds!r}; give a whole number, at least 1")
-    search, rounds, rough = _Search(opf, [opf.names.index(name) for name in names], fixed_mw), 0, True
-    trial = outer if names else solve_responsive(opf, {})
+    if not names:
+        return Cleared(served := serve(fixed_mw), fixed_mw, min(served.bound, served.cost), 0, 0.0)
+    search = _Search(opf, [opf.names.index(name) for name in names], fixed_mw)
 
     def questions(solution: Solution, wants: Any) -> dict[Any, Question]:
-        return {name: Question(solution.draw_prices[:, a].copy(), wants) for name, a in sites}
+        prices = solution.draw_prices.T[search.sites]
+        return {name: Question(own, wants) for name, own in zip(names, prices, strict=True)}
 
-    sites = list(zip(names, search.sites, strict=True))
-    while names:
+    trial, rounds, rough = outer, 0, True
+    while True:
         rounds += 1
         rough = rough and 3 * rounds <= max_rounds  # most are kept for answers that can be dispatched
         answers = yield questions(trial, "estimate" if rough else "demand")
         demands = [answers[name] for name in names]
         rough = rough and any(demand.estimated for demand in demands)
-        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else _TOLERANCE)
+        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else _TOLERANCE, rounds == max_rounds)
         if met and rough:
             rough = False
         elif (met and trial is not outer) or rounds == max_rounds:  # the LP only approximates costs
             break
         else:
-            trial = search.next_trial()
+            try:
+                trial = search.next_trial()
+            except StalledError:  # the best answer so far can still be dispatched, unless it is an estimate
+                if not rough:
+                    break
+                rough = False
 
-    priced, answered_mw, bound = search.best or trial, search.answered_mw(), outer.bound
-    if names:
-        cheapest, change_mw = (yield questions(priced, "cheapest")), fixed_mw - priced.draw_mw
-        change_mw[:, search.sites] += np.column_stack([cheapest[name] for name in names])
-        bound = max(bound, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
+    priced, answered_mw = search.best or trial, search.answered_mw()
+    cheapest, change_mw = (yield questions(priced, "cheapest")), fixed_mw - priced.draw_mw
+    change_mw[:, search.sites] += np.column_stack([cheapest[name] for name in names])
+    bound = max(outer.bound, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
     mismatch_mw = 0.0 if search.has_met else float(np.abs(answered_mw - priced.draw_mw).max())
     solution = priced
     if mismatch_mw or priced is outer:
-        opf.program.set_row_bounds(opf.links, answered_mw, answered_mw)
-        served = solve_responsive(opf, {})
-        solution = replace(served, draw_prices=priced.draw_prices, node_prices=priced.node_prices)
+        solution = replace(serve(answered_mw), draw_prices=priced.draw_prices, node_prices=priced.node_prices)
     return Cleared(solution, answered_mw, min(bound, solution.cost), rounds, mismatch_mw)
 
 
@@ -122,7 +133,7 @@ class _Search:
             total_mw[:, a] += answers.best.total_mw
         return total_mw
 
-    def weigh(self, trial: Solution, demands: list[Demand], tolerance: float) -> bool:
+    def weigh(self, trial: Solution, demands: list[Demand], tolerance: float, last: bool) -> bool:
         """Take the answers to a trial's prices, and return whether they meet its dispatch."""
         prices, asked_mw = trial.draw_prices.T[self.sites], (trial.draw_mw - self._fixed_mw).T[self.sites]
         totals_mw = np.array([demand.total_mw for demand in demands])
@@ -130,7 +141,7 @@ class _Search:
         sizes_mw = np.maximum(np.abs(totals_mw).max(axis=1), [0.1 * demand.steepest for demand in demands])
         misses_mw = np.abs(totals_mw - asked_mw).max(axis=1)
         self._misses_mw.append(float(misses_mw.max()))
-        stalled = len(self._misses_mw) > 2 and min(self._misses_mw[-2:]) > self._misses_mw[-3] / 2
+        stalled = last or (len(self._misses_mw) > 2 and min(self._misses_mw[-2:]) > self._misses_mw[-3] / 2)
         allowed_mw = tolerance * sizes_mw + _LEAST_MW + stalled * (ROUNDED_MISS * sizes_mw + _ROUNDED_MISS_MW)
         met = bool((misses_mw <= allowed_mw).all())
         estimated = any(demand.estimated for demand in demands)

@@ -140,7 +140,13 @@ class Operator:
         fixed = self._update([self._bids.opf, self._responsive], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
         names, outer = [name for name in self._buses if bids.get(name)], self._bids.solve(np.inf)
-        cleared = yield from find_equilibrium(self._responsive, outer, names, fixed, max_rounds)
+
+        def serve(draw_mw: FloatArray) -> Solution:
+            self._update([self._bids.opf], conditions, self._by_name(draw_mw))
+            self._bids.update({})
+            return self._bids.solve()
+
+        cleared = yield from find_equilibrium(self._responsive, outer, names, fixed, max_rounds, serve)
         result = replace(self._adopt(cleared.solution), dispatch=self._by_name(cleared.answered_mw))
         return EquilibriumResult(
             **vars(result),

@@ -18,6 +18,8 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.interface import LoadSet, Respond, Response, Sharing, profiles_held_back
 
 DEFAULT_RELUCTANCE = 5.0  # currency/MWh
+# Beyond these, the loads' own profiles would drown in rounding, or the prices would.
+LEAST_RELUCTANCE, MOST_RELUCTANCE = 1e-6, 1e9
 DEFAULT_ROUNDS = 60  # a dozen is usual; a handful of loads behind a limit that cannot be held take dozens
 
 _WORTH_ESTIMATING = 2_000_000  # loads × periods; with fewer, a pass takes no longer than the operator's QP

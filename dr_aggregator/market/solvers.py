@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,19 @@ from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.grid.conditions import Conditions, OpfSettings, require_positive
+from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.lp.opf import describe
 from dr_aggregator.market.equilibrium import default_reluctance
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.outcomes import EquilibriumResult, NegotiationResult, OpfResult
-from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, PriceTakers, Reluctant
+from dr_aggregator.market.price_takers import (
+    DEFAULT_ROUNDS,
+    LEAST_RELUCTANCE,
+    MOST_RELUCTANCE,
+    PriceTakers,
+    Reluctant,
+)
 from dr_aggregator.market.rounds import answer_query
 
 Fleets = Mapping[int, LoadSet | Polytope | list[LoadSet | Polytope]]
@@ -107,7 +114,13 @@ def solve_equilibrium(
     operator, conditions = _set_up(net, fleets, load_scale, step_hours, options)
     if reluctance is None:
         reluctance = default_reluctance(operator.network, conditions, conditions.price)
-    require_positive("reluctance", reluctance)
+    elif isinstance(reluctance, bool) or not (
+        isinstance(reluctance, Real) and LEAST_RELUCTANCE <= reluctance <= MOST_RELUCTANCE
+    ):
+        raise InputError(
+            f"reluctance is {reluctance!r}; give a price per MWh from {LEAST_RELUCTANCE:g} to "
+            f"{MOST_RELUCTANCE:g}"
+        )
     classes = _classes(fleets)
     bids, whole = _outer_bids(classes), {bus: Aggregation(parts.values()) for bus, parts in classes.items()}
     takers = {

@@ -182,10 +182,10 @@ def caveats(comparison: Comparison) -> Iterator[str]:
             yield "A share can pass 100%, as a run that breaks limits is spared the cost of keeping them."
         elif reference != "equilibrium":
             yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
-    if "equilibrium" in runs and runs["equilibrium"]["rank"] > 1:
+    if "equilibrium" in runs:
         yield (
-            "In the equilibrium, the loads' reluctance keeps them nearer to their own profiles, which "
-            "forgoes some of the saving. A lower reluctance forgoes less."
+            "In the equilibrium, the loads' reluctance keeps them nearer to their own profiles. That forgoes "
+            "some of the saving, and much of it where prices swing by little more than the reluctance."
         )
     if text := convergence_notice(runs.get("equilibrium", {})):
         yield f"Warning: the equilibrium was not reached. {text}"

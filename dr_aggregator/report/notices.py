@@ -104,7 +104,7 @@ def convergence_notice(summary: Mapping[str, Any]) -> str | None:
     if not (steps := summary.get("unconverged_steps")):
         return None
     return (
-        f"In {counted(steps, 'step')} the rounds ran out, with the loads' answer up to "
+        f"In {counted(steps, 'step')} the search stopped, with the loads' answer up to "
         f"{summary['max_mismatch_mw']:.3g} MW from what the grid would serve at its prices. The answer was "
         "dispatched, so it may cost more or break a limit; raise operator.max_rounds, or the reluctance."
     )

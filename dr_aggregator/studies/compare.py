@@ -51,11 +51,12 @@ def compare_modes(
 
     `modes` names the modes or the runs to make beside the uncontrolled one; by default, all.
     """
-    chosen = list(RUNS) if modes is None else _chosen(modes)
     own_mode, prepared = read_scenario(path).simulation.mode, prepare(path, BASELINE)
     refuse_servers(prepared)
+    steered = any(entry.controller for entry in prepared.scenario.aggregator)
+    chosen = list(RUNS) if modes is None else _chosen(modes, steered)
     variants = {name: _variant(prepared, *run) for name, run in RUNS.items() if name in chosen}
-    if any(entry.controller for entry in prepared.scenario.aggregator):
+    if steered:
         variants[CONTROLLER] = prepare(path)
     reason = why_not_central(prepared, asked_for=modes is not None) if "central" in chosen else None
     if reason and modes is not None:
@@ -97,13 +98,15 @@ def own_run(comparison: Mapping[str, Any]) -> str | None:
     return next((name for name in (CONTROLLER, *same) if name in comparison["runs"]), None)
 
 
-def _chosen(modes: Sequence[str]) -> list[str]:
-    known = list(dict.fromkeys([*MODES, *RUNS]))
+def _chosen(modes: Sequence[str], steered: bool) -> list[str]:
+    known = list(dict.fromkeys([*MODES, *RUNS, CONTROLLER]))
     for mode in modes:
+        if mode == CONTROLLER and not steered:
+            raise InputError("--modes: the scenario has no controller; add one, or leave that out")
         if mode not in known:
             raise InputError(f"--modes: {mode!r} is unknown; {suggestion(mode, known)}")
     chosen = [name for name, (mode, _) in RUNS.items() if name == BASELINE or {name, mode} & set(modes)]
-    if chosen == [BASELINE]:
+    if chosen == [BASELINE] and not steered:
         raise InputError("--modes: name a mode to compare with the uncontrolled run, such as equilibrium")
     return chosen
 

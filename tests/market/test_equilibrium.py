@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import dr_aggregator as dra
+from dr_aggregator.grid.lp import quadratic
 from dr_aggregator.market import price_takers
 from tests.flexibility.fleets import violation
 from tests.grid.nets import box, fresh, generator, slacks, triangle, two_buses
@@ -74,7 +75,7 @@ def test_the_default_is_lower_only_where_five_is_as_much_as_the_prices():
     assert default(two_buses()) == default(two_buses(), price=[-12, 1]) == default(two_buses(), price=0) == 5
 
 
-@pytest.mark.parametrize("rounds", [1, 2, 4])
+@pytest.mark.parametrize("rounds", [1, 2, 3])
 @pytest.mark.parametrize("make", [cases.meshed, cases.full_feeder])
 def test_too_few_rounds_still_give_a_deliverable_dispatch_and_say_by_how_much_they_missed(make, rounds):
     case = make(1, 12, count=8)
@@ -163,6 +164,27 @@ def test_a_fleet_with_no_freedom_and_no_fleet_at_all_end_in_a_dispatch():
     assert result.cost - result.lower_bound == approx(0, abs=1e-6)
     nobody = dra.solve_equilibrium(two_buses(), {}, [1.0])
     assert (nobody.cost, nobody.rounds) == (approx(500), 0)
+    curved = dra.solve_equilibrium(fresh(pn.case9), {}, [0.6, 1.0])
+    assert curved.lower_bound == approx(curved.cost, rel=1e-7)
+
+
+def test_a_search_that_is_cut_off_a_hair_from_a_limit_ends_in_a_dispatch(recwarn):
+    case = cases.feeder(0, 12, count=6)
+    results = [
+        dra.solve_equilibrium(case.net, case.fleets, max_rounds=k, **case.options) for k in range(3, 11)
+    ]
+    assert results[-1].converged
+    assert 0 < min(result.mismatch_mw or np.inf for result in results) < 1e-3
+    assert len(recwarn) == sum(not result.converged for result in results)
+
+
+def test_if_the_qp_solver_stalls_the_best_answer_is_dispatched(monkeypatch):
+    monkeypatch.setattr(quadratic, "_ATTEMPTS", ((1e-300, False),))
+    case = cases.feeder(0, 12, count=6)
+    with pytest.warns(UserWarning, match="not reached in 1 round"):
+        result = dra.solve_equilibrium(case.net, case.fleets, **case.options)
+    for bus, fleet in case.fleets.items():
+        assert_deliverable(fleet, result.dispatch[bus])
 
 
 def test_units_that_tie_do_not_trade_with_each_other():
@@ -193,8 +215,8 @@ def test_estimates_from_a_sample_change_nothing(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"reluctance": 0}, "reluctance is 0; give a positive"),
-        ({"reluctance": "high"}, "reluctance"),
+        ({"reluctance": 0}, "reluctance is 0; give a price per MWh from 1e-06"),
+        ({"reluctance": "5"}, "reluctance is '5'"),
         ({"max_rounds": 0}, "max_rounds is 0"),
         ({"tolerance": 1e-3}, "'tolerance' is not an option"),
     ],

@@ -1,5 +1,6 @@
 """Quadratic programs, by PIQP's interior-point method. HiGHS's own method does not finish at our sizes."""
 
+from itertools import product
 from time import monotonic
 from typing import NamedTuple
 
@@ -11,7 +12,13 @@ from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.lp.program import OUT_OF_TIME, Arrays
 
-_PRECISIONS = (1e-11, 1e-9, 1e-7)  # each is tried if rounding keeps the one before out of reach
+# A precision, and whether PIQP scales the costs, which helps where a limit is broken by a hair. Each is tried
+# if rounding has stalled the one before.
+_ATTEMPTS = tuple(product((1e-11, 1e-9, 1e-7), (False, True)))
+
+
+class StalledError(RunError):
+    """PIQP has not reached an optimum."""
 
 
 class Optimum(NamedTuple):
@@ -32,14 +39,15 @@ def minimise(lp: Arrays, hessian: sparse.sparray, deadline: float = np.inf) -> O
         return Optimum(values, duals)
 
     square, equations, limits = map(sparse.csc_matrix, (square[free][:, free], matrix[equal], matrix[ranged]))
-    for precision in _PRECISIONS:
+    for precision, scaled in _ATTEMPTS:
         if monotonic() > deadline:
             raise RunError(OUT_OF_TIME)
         solver = piqp.SparseSolver()
         settings = solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = precision
         settings.eps_rel = settings.eps_duality_gap_rel = precision / 100
-        settings.max_iter = 100
+        settings.max_iter, settings.preconditioner_scale_cost = 100, scaled
+        settings.eps_primal_inf = settings.eps_dual_inf = 1e-14  # our problems always have a solution
         bounds = low[ranged], high[ranged], lp.lower[free], lp.upper[free]
         solver.setup(square, cost, equations, low[equal], limits, *bounds)
         if (status := solver.solve()) == piqp.PIQP_SOLVED:
@@ -47,4 +55,4 @@ def minimise(lp: Arrays, hessian: sparse.sparray, deadline: float = np.inf) -> O
             values[free] = np.clip(found.x, lp.lower[free], lp.upper[free])
             duals[equal], duals[ranged] = -found.y, found.z_l - found.z_u
             return Optimum(values, duals)
-    raise RunError(f"PIQP did not solve the OPF: {status.name}")
+    raise StalledError(f"PIQP did not solve the OPF: {status.name}")

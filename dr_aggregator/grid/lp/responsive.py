@@ -54,6 +54,8 @@ def _solve(opf: Opf, curves: Mapping[int, DemandCurve], deadline: float) -> None
     unlimited = opf.horizon.max_mw - opf.horizon.min_mw >= UNLIMITED_MW / 2
     trading = _AGAINST_TRADE * unlimited * (unlimited.sum(axis=1, keepdims=True) > 1)
     curvature[program.column_positions(opf.output_ids)] = 2 * opf.horizon.quadratic + trading
+    # The outer LP has shown that no unit goes that far, and such a bound would cost the QP its last digits.
+    lp.lower[lp.lower <= -UNLIMITED_MW], lp.upper[lp.upper >= UNLIMITED_MW] = -np.inf, np.inf
     links = program.row_positions(opf.links[:, list(curves)].T)
     moves, mixes, added = [], [], [(lp.cost, lp.lower, lp.upper, curvature)]
     for at, curve in zip(links, curves.values(), strict=True):

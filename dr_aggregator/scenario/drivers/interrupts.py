@@ -4,6 +4,7 @@ import asyncio
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from types import FrameType, TracebackType
@@ -84,6 +85,8 @@ class Interrupts:
 
 
 def _run_quietly(simulation: Coroutine[Any, Any, None]) -> None:
+    # A signal can stop mosaik between making a coroutine and awaiting it, which Python notes as it exits.
+    warnings.filterwarnings("ignore", r"coroutine 'Progress\.\w+' was never awaited", RuntimeWarning)
     with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
         # The first failure is raised. The other simulators' tasks would only log its echoes.
         runner.get_loop().set_exception_handler(lambda loop, context: None)
