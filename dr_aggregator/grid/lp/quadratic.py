@@ -15,6 +15,7 @@ from dr_aggregator.grid.lp.program import OUT_OF_TIME, Arrays
 # A precision, and whether PIQP scales the costs, which helps where a limit is broken by a hair. Each is tried
 # if rounding has stalled the one before.
 _ATTEMPTS = tuple(product((1e-11, 1e-9, 1e-7), (False, True)))
+_FEASIBLE = 1e-8  # as for HiGHS
 
 
 class StalledError(RunError):
@@ -26,8 +27,11 @@ class Optimum(NamedTuple):
     duals: FloatArray  # the rise of the objective for each unit by which a row's bounds rise
 
 
-def minimise(lp: Arrays, hessian: sparse.sparray, deadline: float = np.inf) -> Optimum:
-    """Minimise the LP's cost plus x @ hessian @ x / 2. Values and costs should be of moderate size."""
+def minimise(lp: Arrays, hessian: sparse.sparray, deadline: float = np.inf, enough: float = 0.0) -> Optimum:
+    """Minimise the LP's cost plus x @ hessian @ x / 2. Values and costs should be of moderate size.
+
+    If the solver stalls at a feasible point that is within `enough` of the optimum, that will do.
+    """
     free = lp.lower < lp.upper  # a fixed column would leave the problem without an interior
     values = np.where(free, 0.0, lp.lower)
     level, square = lp.matrix @ values, sparse.csc_array(hessian)
@@ -50,8 +54,9 @@ def minimise(lp: Arrays, hessian: sparse.sparray, deadline: float = np.inf) -> O
         settings.eps_primal_inf = settings.eps_dual_inf = 1e-14  # our problems always have a solution
         bounds = low[ranged], high[ranged], lp.lower[free], lp.upper[free]
         solver.setup(square, cost, equations, low[equal], limits, *bounds)
-        if (status := solver.solve()) == piqp.PIQP_SOLVED:
-            found = solver.result
+        status, found = solver.solve(), solver.result
+        near = found.info.primal_res < _FEASIBLE and max(found.info.dual_res, found.info.duality_gap) < enough
+        if status == piqp.PIQP_SOLVED or near:
             values[free] = np.clip(found.x, lp.lower[free], lp.upper[free])
             duals[equal], duals[ranged] = -found.y, found.z_l - found.z_u
             return Optimum(values, duals)

@@ -26,6 +26,8 @@ _FAR = 1e4  # times the largest draw: a bound that far away is never met, and on
 _INERTIA = 1e-8  # of a unit's output against a draw's, so that units that tie do not trade for no reason
 # Of the objective. A face has no interior, and PIQP stalls on a few at each weight, but seldom on the same.
 _WEIGHTS = (1e3, 1e1, 1e5)
+# Of the largest draw's square. A face of few shares can have more equations than columns, where PIQP stalls.
+_ENOUGH_FOR_SHARES = 1e-3
 _ROUNDING = 1e-10  # of the sum of squares: for a smaller gain, the LP's exact vertex is kept
 
 
@@ -76,7 +78,8 @@ class Ties:
         curvature[outputs], curvature[draws] = _INERTIA, 1.0
         slope[draws] = values[draws] / self._scale_mw
         face, row_units = _around(lp, values, free, held, units)
-        found = _minimise(face._replace(cost=slope[free]), curvature[free], opf.deadline())
+        enough = 0.0 if shares is None else _ENOUGH_FOR_SHARES
+        found = _minimise(face._replace(cost=slope[free]), curvature[free], opf.deadline(), enough)
         links = rows.searchsorted(opf.links)
         self.slopes_mw = self._scale_mw**2 * found.duals[links] / row_units[links]
         moved = values.copy()
@@ -90,10 +93,10 @@ def flattest(opf: Opf, solution: Solution) -> Solution:
     return Ties(opf, solution).flattest() or solution
 
 
-def _minimise(face: Arrays, curvature: FloatArray, deadline: float) -> Optimum:
+def _minimise(face: Arrays, curvature: FloatArray, deadline: float, enough: float) -> Optimum:
     def weighted(weight: float) -> Optimum:
         hessian = sparse.diags_array(weight * curvature)
-        found = minimise(face._replace(cost=weight * face.cost), hessian, deadline)
+        found = minimise(face._replace(cost=weight * face.cost), hessian, deadline, weight * enough)
         return found._replace(duals=found.duals / weight)
 
     for weight in _WEIGHTS[:-1]:
