@@ -1,1 +1,1 @@
-"""Bids, dispatch and both sides of the negotiation."""
+"""Bids, dispatch and both sides of the negotiation and of the equilibrium."""

@@ -33,6 +33,7 @@ _LEAST_MW = 1e-11  # the QP's precision
 ROUNDED_MISS, _ROUNDED_MISS_MW = 3e-7, 1e-8
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
 _ROUNDING = 1e-11  # of the OPF's cost
+_DEFAULT_BY_DEAREST = (0.0, 8.0, 10.0), (0.0, 8.0 / 50, DEFAULT_RELUCTANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,8 @@ def default_reluctance(network: Network, conditions: Conditions, price: ArrayLik
     costs += [np.abs(pieces[1]) for k, pieces in network.unit_arrays.pieces.items() if horizon.own_cost[k]]
     costs += [] if price is None else [np.abs(np.asarray(price))]
     dearest = max(float(cost.max()) for cost in costs)
-    return (
-        float(np.interp(dearest, [0.0, 8.0, 10.0], [0.0, 8.0 / 50, DEFAULT_RELUCTANCE])) or DEFAULT_RELUCTANCE
-    )
+    # It has no step, so that the last digit of a price cannot change a dispatch.
+    return float(np.interp(dearest, *_DEFAULT_BY_DEAREST)) or DEFAULT_RELUCTANCE
 
 
 def find_equilibrium(
