@@ -7,7 +7,7 @@ from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import as_floats
+from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profiles
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
@@ -150,6 +150,10 @@ class Answer(Message):
 
     profiles: dict[Name, Array]  # (K, D)
     demand: Demand | None = None
+
+    def first_totals(self, periods: int) -> list[FloatArray]:
+        """Return each class's total at the first row of prices."""
+        return [as_profiles("profiles", rows, periods)[0] for rows in self.profiles.values()]
 
 
 class Dispatch(Message):

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.conditions import Conditions
 from dr_aggregator.grid.horizon import Horizon
@@ -24,6 +23,7 @@ from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.units import UNLIMITED_MW
 from dr_aggregator.market.curves import Answers
 from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, Question
+from dr_aggregator.market.rounds import require_rounds
 
 _TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the grid's dispatch
 _ROUGH_TOLERANCE = 3e-3  # for answers from a sample, which are themselves no better
@@ -74,8 +74,7 @@ def find_equilibrium(
     `opf` has no chords, and holds the step's data. `outer` is the optimum over the outer bids, and `serve`
     gives that for fixed draws.
     """
-    if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
-        raise InputError(f"max_rounds is {max_rounds!r}; give a whole number, at least 1")
+    require_rounds(max_rounds)
     if not names:
         return Cleared(served := serve(fixed_mw), fixed_mw, min(served.bound, served.cost), 0, 0.0)
     search = _Search(opf, [opf.names.index(name) for name in names], fixed_mw)

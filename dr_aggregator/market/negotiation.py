@@ -20,7 +20,7 @@ from dr_aggregator.market.flattening import Flattening
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.offers import Bids, Key
 from dr_aggregator.market.outcomes import NegotiationResult, Tables
-from dr_aggregator.market.rounds import Answer, Query
+from dr_aggregator.market.rounds import Answer, Query, require_rounds
 
 DEFAULT_TOLERANCE = 1e-3
 
@@ -52,8 +52,7 @@ class Negotiation:
         max_rounds: int,
         tolerance: float,
     ) -> None:
-        if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
-            raise InputError(f"max_rounds is {max_rounds!r}; give a whole number, at least 1")
+        require_rounds(max_rounds)
         if not tolerance >= 0:
             raise InputError(
                 f"tolerance is {tolerance!r}; give a share of the flexibility's value, 0 or more"

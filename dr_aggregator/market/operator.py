@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -140,12 +141,7 @@ class Operator:
         fixed = self._update([self._bids.opf, self._responsive], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
         names, outer = [name for name in self._buses if bids.get(name)], self._bids.solve(np.inf)
-
-        def serve(draw_mw: FloatArray) -> Solution:
-            self._update([self._bids.opf], conditions, self._by_name(draw_mw))
-            self._bids.update({})
-            return self._bids.solve()
-
+        serve = partial(self._serve, conditions)
         cleared = yield from find_equilibrium(self._responsive, outer, names, fixed, max_rounds, serve)
         result = replace(self._adopt(cleared.solution), dispatch=self._by_name(cleared.answered_mw))
         return EquilibriumResult(
@@ -161,9 +157,8 @@ class Operator:
         if conditions.price is not None:
             return {name: np.array(conditions.price) for name in self._buses}
         self._new_plan()
-        self._update([self._bids.opf], conditions, None)
-        self._bids.update({})
-        return self._tables.energy_prices(self._bids.solve(), self._bids.opf.horizon)
+        idle = self._serve(conditions, np.zeros((self._periods, len(self._buses))))
+        return self._tables.energy_prices(idle, self._bids.opf.horizon)
 
     def settle(
         self, conditions: Conditions, realised_mw: Mapping[Any, float], *, ac_check: bool = True
@@ -285,6 +280,12 @@ class Operator:
 
     def _new_opf(self, periods: int, chords: bool = True) -> Opf:
         return Opf(self.network, self._buses, periods, self._settings, chords)
+
+    def _serve(self, conditions: Conditions, draw_mw: FloatArray) -> Solution:
+        """Return the optimum for fixed draws, (D, aggregators)."""
+        self._update([self._bids.opf], conditions, self._by_name(draw_mw))
+        self._bids.update({})
+        return self._bids.solve()
 
     def _by_name(self, columns: FloatArray) -> dict[Any, FloatArray]:
         return dict(zip(self._buses, columns.T.copy(), strict=True))

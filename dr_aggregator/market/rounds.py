@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.interface import Biddable
 
@@ -29,3 +30,8 @@ def answer_query(query: Query, fleets: Mapping[Any, Biddable]) -> Answer:
     return Answer(
         {kind: np.array([fleet.cheapest(p) for p in query.prices]) for kind, fleet in fleets.items()}
     )
+
+
+def require_rounds(max_rounds: int) -> None:
+    if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
+        raise InputError(f"max_rounds is {max_rounds!r}; give a whole number, at least 1")

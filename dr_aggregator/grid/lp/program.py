@@ -214,11 +214,7 @@ class Program:
 
     def arrays(self) -> Arrays:
         """Return the LP as it stands, for another solver."""
-        self._highs.ensureColwise()
-        lp = self._highs.getLp()
-        starts, rows, entries = (np.array(getattr(lp.a_matrix_, n), t) for n, t in _MATRIX_ARRAYS.items())
-        matrix = sparse.csc_array((entries, rows, starts), shape=(len(self._rows), self.size))
-        return Arrays._make([*(np.array(getattr(lp, name), dtype=float) for name in _LP_ARRAYS), matrix])
+        return self.part(self._columns, self._rows)
 
     def all_but(self, columns: Ids, rows: Ids) -> tuple[Ids, Ids]:
         """Return the other columns and the other rows, in rising order."""

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray, as_profile
 from dr_aggregator.loop import messages
 from dr_aggregator.loop.messages import Answer, Query
 from dr_aggregator.loop.modes.base import Auction, Clearing, Mode
+from dr_aggregator.loop.modes.negotiated import Negotiated
 from dr_aggregator.market.aggregator import Portfolio
 from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, Demand, Question
 
@@ -47,8 +48,7 @@ class Equilibrium(Mode):
         if len(prices) != 1:
             raise InputError(f"it has {len(prices)} rows of prices, and the equilibrium mode takes one")
         if wants is None:
-            classes = portfolio.classes.items()
-            return Answer.send(profiles={kind: loads.cheapest(prices[0])[None] for kind, loads in classes})
+            return Negotiated().answer(portfolio, prices, wants)
         demand = portfolio.demand(prices[0], rough=wants == "estimate")
         return Answer.send(profiles={}, demand=messages.Demand.model_construct(**vars(demand)))
 
@@ -58,7 +58,7 @@ def _understood(answer: Answer | None, question: Question) -> Demand | FloatArra
     if question.wants == "cheapest":
         if not (answer and answer.profiles):
             raise InputError("the query wants each class's cheapest total in profiles")
-        return np.sum([as_profiles("profiles", p, periods)[0] for p in answer.profiles.values()], axis=0)
+        return np.sum(answer.first_totals(periods), axis=0)
     if not (answer and answer.demand):
         raise InputError("the query wants a demand; run every simulator in the equilibrium mode")
     demand = Demand(**dict(answer.demand))

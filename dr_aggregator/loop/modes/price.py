@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Answer, Offer, Query
 from dr_aggregator.loop.modes.base import Auction, Clearing, Mode
 from dr_aggregator.market.aggregator import Portfolio
@@ -33,7 +33,7 @@ class Price(Mode):
             try:
                 if name not in answers:
                     raise InputError("there is none")
-                totals = [as_profiles("profiles", p, periods)[0] for p in answers[name].profiles.values()]
+                totals = answers[name].first_totals(periods)
             except InputError as error:
                 raise RunError(f"unusable Answer message from {auction.senders[name]}: {error}") from None
             drawn_mw[name] = sum(totals, drawn_mw.get(name, np.zeros(periods)))
