@@ -66,6 +66,7 @@ def test_own_devices_are_dispatched_beside_a_fleet(example):
     np.testing.assert_allclose(series["realised_mw"], series["dispatch_mw"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_mosaik_pandapower_gets_each_periods_own_power(example, capsys):
     realised_mw = example("into_pandapower.py")("timeseries")["realised_mw"]
 

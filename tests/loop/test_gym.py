@@ -63,6 +63,7 @@ def test_a_seed_is_the_scenarios_seed(tmp_path):
     assert sim.summary() == runs[1][1]
 
 
+@pytest.mark.slow
 def test_returns_differ_by_the_saving_that_compare_reports(tmp_path):
     (tmp_path / "wait.py").write_text("def control(seen):\n    return seen.sites['north'].min_mw\n")
     changes = {'{ kind = "tcl", count = 30 }, ': "", "bus = 4": 'bus = 4\ncontroller = "wait:control"'}
@@ -85,6 +86,7 @@ def test_the_reward_can_be_replaced(tmp_path):
 
 
 @pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.slow
 def test_it_runs_in_vector_environments(tmp_path, mode):
     path = write_scenario(tmp_path, more=NO_AC)
     expected = [episode(gymnasium.make(ID, scenario=path), lambda t: [0, 0], seed)[1] for seed in (3, 4)]

@@ -30,6 +30,7 @@ def fleets_after(folder, more, mode):
 
 
 @pytest.mark.parametrize("mode", ["outer", "negotiated"])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_shards(tmp_path, cluster, mode):
     alone = fleets_after(tmp_path / "alone", "", mode)
     for shards in (2, 9):
