@@ -1,4 +1,4 @@
-"""pandapower's AC power flow of one period, as a check on the DC dispatch."""
+"""pandapower's AC power flow of one period, as a check on the dispatch."""
 
 import copy
 import warnings
@@ -14,11 +14,13 @@ from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConver
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.conditions import OpfSettings
 from dr_aggregator.grid.controllers import check_controllers, controlled_transformers, split_controllers
 from dr_aggregator.grid.faults import ZIP_FIELDS, check_for_ac, has_slack
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.internals import FixedStart
 from dr_aggregator.grid.network import RATED, Network
+from dr_aggregator.grid.reactive import Reactive
 from dr_aggregator.grid.units import Element, column, in_service, set_points
 from dr_aggregator.grid.voltages import MAX_VM_PU, MIN_VM_PU
 
@@ -43,25 +45,45 @@ class AcResult:
     vm_limits_pu: FloatArray | None = None  # (2, buses): the least and the most for each of `vm_pu`
 
 
-def voltage_limits(net: Any) -> FloatArray:
-    """Return the least and the most voltage of each bus, (2, buses): its own, or else the default."""
+def voltage_limits(net: Any, settings: OpfSettings | None = None) -> FloatArray:
+    """Return each bus's least and most voltage, (2, buses): the settings', its own, or else the default."""
     low, high = column(net.bus, "min_vm_pu"), column(net.bus, "max_vm_pu")
-    return np.array(
+    limits = np.array(
         [np.where(low > _NO_LIMITS_PU[0], low, MIN_VM_PU), np.where(high < _NO_LIMITS_PU[1], high, MAX_VM_PU)]
     )
+    for side, name in enumerate(("min_vm_pu", "max_vm_pu")):
+        if (given := getattr(settings, name, None)) is not None:
+            limits[side] = given
+    if settings and (settings.min_vm_pu or settings.max_vm_pu) and (crossed := limits[0] > limits[1]).any():
+        least, most = limits[:, crossed.argmax()]
+        raise InputError(
+            f"bus {net.bus.index[crossed.argmax()]} would have min_vm_pu {least:g} above max_vm_pu {most:g}; "
+            "give both limits"
+        )
+    return limits
 
 
 class AcCheck:
-    """A copy of the net with a load of constant power and unity power factor at each of `buses`.
+    """A copy of the net with a load of constant power at each of `buses`, by default of power factor 1.
 
     No power flow starts from the last one, so a result depends only on the arguments of `run` and `state()`.
     """
 
-    def __init__(self, network: Network, buses: list[int]) -> None:
+    def __init__(
+        self,
+        network: Network,
+        buses: list[int],
+        settings: OpfSettings | None = None,
+        power_factors: FloatArray | None = None,
+    ) -> None:
         check_for_ac(network.net, network.nodes)
         check_controllers(network.net)
         self._net = net = copy.deepcopy(network.net)
-        self._buses, self._limits = network.net.bus.index, voltage_limits(net)
+        self._buses, self._limits = network.net.bus.index, voltage_limits(net, settings)
+        self._reactive = Reactive(network)
+        self._mvar_per_mw = (
+            np.zeros(len(buses)) if power_factors is None else np.tan(np.arccos(power_factors))
+        )
         self._stand_ins = self._replace_further_grids(network)
         self._links_pu = self._add_aggregators(network, buses)
         self._draw_rows = np.arange(len(network.net.load), len(net.load))
@@ -150,29 +172,22 @@ class AcCheck:
         return AcResult(True, vm_pu, pd.Series(loading, self._labels), float(losses), self._limits)
 
     def _set_power(self, net: Any, horizon: Horizon, output_mw: FloatArray, draw_mw: FloatArray) -> None:
-        conditions = horizon.conditions
-
-        def profiled(name: str, size: int) -> FloatArray:
-            return horizon.apply(name, np.full((conditions.periods, size), np.nan))[0]
-
-        for table, (nominal, reactive) in self._nominal.items():
-            power, (units, rows) = nominal.copy(), self._units[table]
-            power[rows] = -output_mw[units] if table == "load" else output_mw[units]
-            scale, given = np.ones(len(power)), np.full(len(power), np.nan)
+        steady, per_mw = self._reactive.of_units(horizon)
+        output_mvar = steady[0] + per_mw[0] * output_mw
+        for table, nominal in self._nominal.items():
+            (power, reactive), (units, rows) = np.array(nominal), self._units[table]
+            sign = -1 if table in ("load", "storage") else 1
+            power[rows], reactive[rows] = sign * output_mw[units], sign * output_mvar[units]
             if table == "load":
-                fixed, load_scale = self._load_rows, np.ravel(conditions.load_scale)[0]
-                power[fixed], power[self._draw_rows] = horizon.load_mw[0], draw_mw
-                scale[fixed], given[fixed] = load_scale, load_scale * profiled("load_mvar", len(fixed))
-                given[self._draw_rows] = -self._links_pu * np.square(draw_mw) / net.sn_mva  # the link's own
-            elif table == "sgen":
-                renewable_scale = np.ravel(conditions.renewable_scale)[0]
-                given[rows] = renewable_scale * profiled("sgen_mvar", len(output_mw))[units]
+                fixed, drawn = self._load_rows, self._draw_rows
+                power[fixed], reactive[fixed] = horizon.load_mw[0], self._reactive.of_loads(horizon)[0]
+                of_link = self._links_pu * np.square(draw_mw) * (1 + self._mvar_per_mw**2) / net.sn_mva
+                power[drawn], reactive[drawn] = draw_mw, self._mvar_per_mw * draw_mw - of_link
             elif table == "storage":
-                power[self._storage_rows], given = horizon.storage_mw[0], reactive
+                power[self._storage_rows] = horizon.storage_mw[0]
             net[table]["p_mw"] = power
             if table != "gen":
-                same_factor = reactive * np.divide(power, nominal, out=scale, where=nominal != 0)
-                net[table]["q_mvar"] = np.where(np.isnan(given), same_factor, given)
+                net[table]["q_mvar"] = reactive
 
     def _switch(self, elements: list[Element], *, on: bool) -> None:
         for table, index in elements:

@@ -1,7 +1,8 @@
 """What changes from period to period, and what the operator fixes once."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats
+from dr_aggregator.grid.sites import aggregator_of, describe
 from dr_aggregator.grid.units import Element
 
 PROFILES = ("load_mw", "sgen_mw", "gen_mw", "storage_mw", "load_mvar", "sgen_mvar")
@@ -45,7 +47,7 @@ class Conditions:
     outages: (table, index) -> True in each period in which the element is out.
     caps_mw: aggregator -> a soft limit on its consumption; inf for none.
     gen_mw, storage_mw: as load_mw. A generator with a profile follows it, and is not dispatched.
-    load_mvar, sgen_mvar: index -> Mvar for the AC check, in place of a constant power factor.
+    load_mvar, sgen_mvar: index -> Mvar for the AC power flow, in place of a constant power factor.
     """
 
     load_scale: ArrayLike
@@ -130,7 +132,7 @@ class SlackPrices:
     """The price of breaking each soft limit, in currency/MWh."""
 
     imbalance: float = 20_000.0  # demand that an island cannot serve, or output that it cannot absorb
-    overload: float = 10_000.0
+    overload: float = 10_000.0  # in AC, also of a voltage outside its limits
     ramp: float = 10_000.0
     import_limit: float = 10_000.0
     cap: float = 10_000.0
@@ -148,6 +150,9 @@ class OpfSettings:
     ramp_mw_per_h: one limit for every `gen`, or a limit for each (table, index).
     default_loading_percent: the limit of lines and transformers that have no `max_loading_percent`.
     time_limit_s: for each OPF solve, past which it raises RunError.
+    network: "dc", or "ac" for voltage limits, the true loading and losses.
+    min_vm_pu, max_vm_pu: the limits of every bus, in place of the net's own.
+    power_factor: of what the aggregators draw, lagging; one for all, or aggregator -> its own.
     """
 
     step_hours: float = 1.0
@@ -155,12 +160,33 @@ class OpfSettings:
     default_loading_percent: float | None = None
     slack_prices: SlackPrices = field(default_factory=SlackPrices)
     time_limit_s: float | None = None
+    network: str = "dc"
+    min_vm_pu: float | None = None
+    max_vm_pu: float | None = None
+    power_factor: float | Mapping[Any, float] = 1.0
 
     def __post_init__(self) -> None:
         _require_positive("step_hours", self.step_hours)
-        for name in ("default_loading_percent", "time_limit_s"):
+        for name in ("default_loading_percent", "time_limit_s", "min_vm_pu", "max_vm_pu"):
             if getattr(self, name) is not None:
                 _require_positive(name, getattr(self, name))
+        if not (isinstance(self.network, str) and self.network in ("dc", "ac")):
+            raise InputError(f'network is {self.network!r}; give "dc" or "ac"')
+        if (self.min_vm_pu or 0.0) >= (self.max_vm_pu or np.inf):
+            raise InputError(f"min_vm_pu is {self.min_vm_pu}; give less than max_vm_pu, {self.max_vm_pu}")
+        given = self.power_factor
+        for factor in given.values() if isinstance(given, Mapping) else [given]:
+            if not (isinstance(factor, Real) and 0 < float(factor) <= 1):
+                raise InputError(f"power_factor is {factor!r}; give a number above 0 and at most 1")
+
+    def power_factors(self, sites: Collection[Hashable]) -> FloatArray:
+        """Return the power factor at each of the operator's sites."""
+        if not isinstance(given := self.power_factor, Mapping):
+            return np.full(len(sites), float(given))
+        names = [aggregator_of(site) for site in sites]
+        if unknown := [name for name in given if name not in names]:
+            raise InputError(f"power_factor names {describe(unknown[0])}, and there is none; remove it")
+        return np.array([given.get(name, 1.0) for name in names], dtype=float)
 
 
 def _require_positive(name: str, value: float) -> None:

@@ -7,6 +7,7 @@ prices are the equilibrium's. A step is kept if it raises the dual function, whi
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ def default_reluctance(network: Network, conditions: Conditions, price: ArrayLik
 
 def find_equilibrium(
     opf: Opf,
-    outer: Solution,
+    first: Solution,
+    least_cost: float,
     names: Sequence[Any],
     fixed_mw: FloatArray,
     max_rounds: int,
@@ -71,19 +73,22 @@ def find_equilibrium(
 ) -> Generator[Mapping[Any, Question], Mapping[Any, Any], Cleared]:
     """Yield each round's questions to the aggregators `names`, and take their answers.
 
-    `opf` has no chords, and holds the step's data. `outer` is the optimum over the outer bids, and `serve`
-    gives that for fixed draws.
+    `opf` has no chords, and holds the step's data. The first round asks the prices of `first`, no dispatch
+    costs less than `least_cost`, and `serve` gives the optimum for fixed draws.
     """
     require_rounds(max_rounds)
     if not names:
         return Cleared(served := serve(fixed_mw), fixed_mw, min(served.bound, served.cost), 0, 0.0)
-    search = _Search(opf, [opf.names.index(name) for name in names], fixed_mw)
+    search = _Search(opf, [opf.sites_of[name] for name in names], fixed_mw)
 
     def questions(solution: Solution, wants: Any) -> dict[Any, Question]:
-        prices = solution.draw_prices.T[search.sites]
-        return {name: Question(own, wants) for name, own in zip(names, prices, strict=True)}
+        prices = solution.draw_prices.T
+        return {
+            name: Question(prices[opf.positions.get(name, opf.sites_of[name])].copy(), wants)
+            for name in names
+        }
 
-    trial, rounds, rough = outer, 0, True
+    trial, rounds, rough = first, 0, True
     while True:
         rounds += 1
         rough = rough and 3 * rounds <= max_rounds  # most are kept for answers that can be dispatched
@@ -93,7 +98,7 @@ def find_equilibrium(
         met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else _TOLERANCE, rounds == max_rounds)
         if met and rough:
             rough = False
-        elif (met and trial is not outer) or rounds == max_rounds:  # the LP only approximates costs
+        elif (met and trial is not first) or rounds == max_rounds:  # the LP only approximates costs
             break
         else:
             try:
@@ -105,11 +110,11 @@ def find_equilibrium(
 
     priced, answered_mw = search.best or trial, search.answered_mw()
     cheapest, change_mw = (yield questions(priced, "cheapest")), fixed_mw - priced.draw_mw
-    change_mw[:, search.sites] += np.column_stack([cheapest[name] for name in names])
-    bound = max(outer.bound, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
+    change_mw[:, search.sites] += np.vstack([cheapest[name] for name in names]).T
+    bound = max(least_cost, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
     mismatch_mw = 0.0 if search.has_met else float(np.abs(answered_mw - priced.draw_mw).max())
     solution = priced
-    if mismatch_mw or priced is outer:
+    if mismatch_mw or priced is first:
         solution = replace(serve(answered_mw), draw_prices=priced.draw_prices, node_prices=priced.node_prices)
     return Cleared(solution, answered_mw, min(bound, solution.cost), rounds, mismatch_mw)
 
@@ -117,8 +122,9 @@ def find_equilibrium(
 class _Search:
     """The best prices so far, what is known of the demand around them, and how far that is trusted."""
 
-    def __init__(self, opf: Opf, sites: list[int], fixed_mw: FloatArray) -> None:
-        self._opf, self.sites, self._fixed_mw = opf, sites, fixed_mw
+    def __init__(self, opf: Opf, groups: list[list[int]], fixed_mw: FloatArray) -> None:
+        self._opf, self._groups, self._fixed_mw = opf, groups, fixed_mw
+        self.sites = np.concatenate(groups)
         self.best: Solution | None = None
         self.has_met = True  # whether the answers to the best prices meet their dispatch
         self._answers: list[Answers] = []
@@ -128,16 +134,19 @@ class _Search:
 
     def answered_mw(self) -> FloatArray:
         total_mw = self._fixed_mw.copy()
-        for a, answers in zip(self.sites, self._answers, strict=True):
-            total_mw[:, a] += answers.best.total_mw
+        for answers in self._answers:
+            total_mw[:, answers.sites] += answers.best.total_mw.T
         return total_mw
 
     def weigh(self, trial: Solution, demands: list[Demand], tolerance: float, last: bool) -> bool:
         """Take the answers to a trial's prices, and return whether they meet its dispatch."""
-        prices, asked_mw = trial.draw_prices.T[self.sites], (trial.draw_mw - self._fixed_mw).T[self.sites]
-        totals_mw = np.array([demand.total_mw for demand in demands])
+        prices = [trial.draw_prices.T[sites] for sites in self._groups]
+        asked_mw = (trial.draw_mw - self._fixed_mw).T[self.sites]
+        totals_mw = np.vstack([demand.total_mw for demand in demands])
         # Loads that stay idle have no peak, so what a tenth of a currency unit could move is a scale too.
-        sizes_mw = np.maximum(np.abs(totals_mw).max(axis=1), [0.1 * demand.steepest for demand in demands])
+        sizes_mw = np.maximum(
+            np.abs(totals_mw).max(axis=1), 0.1 * np.hstack([demand.steepest for demand in demands])
+        )
         misses_mw = np.abs(totals_mw - asked_mw).max(axis=1)
         self._misses_mw.append(float(misses_mw.max()))
         stalled = last or (len(self._misses_mw) > 2 and min(self._misses_mw[-2:]) > self._misses_mw[-3] / 2)
@@ -145,7 +154,8 @@ class _Search:
         met = bool((misses_mw <= allowed_mw).all())
         estimated = any(demand.estimated for demand in demands)
         if self.best is None or estimated != self._estimated:  # a sample's money is not the fleet's
-            self._answers, self._estimated = list(map(Answers, prices, demands)), estimated
+            self._answers = list(map(partial(Answers, remember=True), self._groups, prices, demands))
+            self._estimated = estimated
             self.best, self.has_met = trial, met
             return met
         ratio = self._rise_over_forecast(self.best, trial, demands)
@@ -160,7 +170,7 @@ class _Search:
 
     def next_trial(self) -> Solution:
         self._curves = [answers.curve(self._damping) for answers in self._answers]
-        return solve_responsive(self._opf, dict(zip(self.sites, self._curves, strict=True)))
+        return solve_responsive(self._opf, self._curves)
 
     def _rise_over_forecast(self, best: Solution, trial: Solution, demands: list[Demand]) -> float:
         """Return the dual function's rise from the best prices to the trial's, over that on the curves."""
@@ -170,7 +180,7 @@ class _Search:
         loss = (trial.cost - best.cost) / hours - float(np.sum(best.draw_prices * moved_mw))
         loss = most / 2 if most * hours < _ROUNDING * abs(trial.cost) else min(max(loss, 0.0), most)
         rise = forecast = loss + float(np.sum(steps * (self.answered_mw() - trial.draw_mw)))
-        for a, answers, curve, demand in zip(self.sites, self._answers, self._curves, demands, strict=True):
-            rise -= answers.gain(trial.draw_prices[:, a], demand)
-            forecast -= curve.gain(trial.draw_prices[:, a])
+        for answers, curve, demand in zip(self._answers, self._curves, demands, strict=True):
+            rise -= answers.gain(trial.draw_prices.T[curve.sites], demand)
+            forecast -= curve.gain(trial.draw_prices.T[curve.sites])
         return rise / forecast if forecast > 0 else -1.0

@@ -81,7 +81,7 @@ class Mixtures:
         """Return the sum of each aggregator's mixtures in the last solution, (D, aggregators)."""
         totals = np.zeros(self.opf.links.shape)
         for (name, _), mixture in self.by_class().items():
-            totals[:, self.opf.names.index(name)] += mixture
+            totals[:, self.opf.positions[name]] += mixture
         return totals
 
     def by_class(self) -> dict[Key, FloatArray]:
@@ -99,6 +99,6 @@ class Mixtures:
         """Return the answers' columns, and which cost at most `allowance` a MWh more than their rival."""
         cheap = []
         for key, profiles in self._profiles.items():
-            extra = (profiles - rivals_mw[key]) @ prices[:, self.opf.names.index(key[0])]
+            extra = (profiles - rivals_mw[key]) @ prices[:, self.opf.positions[key[0]]]
             cheap.append(extra <= allowance * np.abs(profiles).sum(axis=1).max())
         return np.concatenate([*self._weights.values()]), np.concatenate(cheap)

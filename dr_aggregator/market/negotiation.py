@@ -14,8 +14,8 @@ import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
-from dr_aggregator.grid.lp.opf import describe
 from dr_aggregator.grid.lp.solution import Solution
+from dr_aggregator.grid.sites import describe
 from dr_aggregator.market.flattening import Flattening
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.offers import Bids, Key
@@ -59,7 +59,7 @@ class Negotiation:
             )
         self._mixtures, self._tables, self._fixed = mixtures, tables, fixed_mw
         self._max_rounds, self._tolerance = max_rounds, tolerance
-        self._keys, self._names, self._hours = list(bids.blocks), bids.opf.names, bids.opf.step_hours
+        self._keys, self._positions, self._hours = list(bids.blocks), bids.opf.positions, bids.opf.step_hours
         # A generator of its own makes the result depend on nothing but the input.
         self._random = np.random.default_rng(0)
         self.rounds, self._closed = 0, False
@@ -86,7 +86,7 @@ class Negotiation:
         totals = np.zeros(self._asked.shape)
         for key, answered in profiles.items():
             self._mixtures.add(key, answered)
-            totals[..., self._names.index(key[0])] += answered
+            totals[..., self._positions[key[0]]] += answered
         self.rounds += 1
         self.queries, self._deliverable = {}, None
         if self._flattening:
@@ -158,7 +158,7 @@ class Negotiation:
 
     def _send(self, prices: FloatArray) -> None:
         self._asked = prices
-        self.queries = {name: Query(prices[..., self._names.index(name)].copy()) for name, _ in self._keys}
+        self.queries = {name: Query(prices[..., self._positions[name]].copy()) for name, _ in self._keys}
 
     def _radius(self) -> FloatArray:
         shrink = max(_SHRINK**self.rounds, _LEAST_SHRINK)

@@ -9,10 +9,11 @@ from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.lp.bids import BidBlock, require_nonempty
-from dr_aggregator.grid.lp.opf import Opf, describe
+from dr_aggregator.grid.lp.opf import Opf
 from dr_aggregator.grid.lp.program import Ids, InfeasibleError, State
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.lp.ties import flattest
+from dr_aggregator.grid.sites import describe
 
 Key = tuple[Any, Any]  # an aggregator and one of its classes of load
 
@@ -35,13 +36,13 @@ def by_class(offers: Mapping[Any, Mapping[Any, Any]], opf: Opf) -> dict[Key, Any
 
 
 def require_known(name: Any, opf: Opf) -> None:
-    if name not in opf.names:
+    if name not in opf.positions:
         raise InputError(f"{describe(name)} is not among the operator's aggregators, {opf.names}")
 
 
 def links_of(opf: Opf, key: Key) -> Ids:
     """Return the rows, one for each period, through which a class adds to its aggregator's draw."""
-    return opf.links[:, opf.names.index(key[0])]
+    return opf.links[:, opf.positions[key[0]]]
 
 
 class Bids:
@@ -64,12 +65,18 @@ class Bids:
             self.blocks[key].set_bid(bid, describe(key[0]))
 
     def state(self) -> State:
-        blocks = [{"key": list(key), **block.state()} for key, block in self.blocks.items()]
+        blocks = [
+            {"site": self.opf.positions[name], "kind": kind, **block.state()}
+            for (name, kind), block in self.blocks.items()
+        ]
         return {"opf": self.opf.state(), "blocks": blocks}
 
     def restore(self, state: State) -> None:
         self.opf.restore(state["opf"])
-        self.blocks = {tuple(b["key"]): BidBlock.restored(self.opf.program, b) for b in state["blocks"]}
+        self.blocks = {
+            (self.opf.names[b["site"]], b["kind"]): BidBlock.restored(self.opf.program, b)
+            for b in state["blocks"]
+        }
 
     def solve(self, tolerance: float = 0.0) -> Solution:
         try:

@@ -1,7 +1,7 @@
 """The grid operator of a rolling-horizon run."""
 
 import copy
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,10 +16,11 @@ from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.ac import AcCheck, AcResult
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.horizon import Horizon
-from dr_aggregator.grid.lp.opf import Opf, describe, ramp_limits
+from dr_aggregator.grid.lp.opf import Opf, ramp_limits
 from dr_aggregator.grid.lp.program import State
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
+from dr_aggregator.grid.sites import aggregator_of, describe
 from dr_aggregator.market.equilibrium import ROUNDED_MISS, find_equilibrium
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
@@ -134,15 +135,21 @@ class Operator:
         fixed_mw: Profiles | None = None,
         *,
         max_rounds: int = DEFAULT_ROUNDS,
+        takers: Sequence[Any] | None = None,
     ) -> Generator[Mapping[Any, Question], Mapping[Any, Any], EquilibriumResult]:
         """Yield questions to the aggregators that bid, and be sent their answers, until prices clear."""
         self._new_plan()
         self._responsive = self._responsive or self._new_opf(self._periods, chords=False)
         fixed = self._update([self._bids.opf, self._responsive], conditions, fixed_mw)
         self._bids.update(by_class(bids, self._bids.opf))
-        names, outer = [name for name in self._buses if bids.get(name)], self._bids.solve(np.inf)
+        if takers is None:
+            takers = list(dict.fromkeys(aggregator_of(key) for key in self._buses if bids.get(key)))
+        outer = self._bids.solve(np.inf)
+        least = outer.bound if all(bids.get(name) for name in takers) else -np.inf
         serve = partial(self._serve, conditions)
-        cleared = yield from find_equilibrium(self._responsive, outer, names, fixed, max_rounds, serve)
+        cleared = yield from find_equilibrium(
+            self._responsive, outer, least, takers, fixed, max_rounds, serve
+        )
         result = replace(self._adopt(cleared.solution), dispatch=self._by_name(cleared.answered_mw))
         return EquilibriumResult(
             **vars(result),
@@ -266,7 +273,12 @@ class Operator:
 
     def _checker(self) -> AcCheck:
         if self._ac_check is None:
-            self._ac_check = AcCheck(self.network, list(self._buses.values()))
+            self._ac_check = AcCheck(
+                self.network,
+                list(self._buses.values()),
+                self._settings,
+                self._settings.power_factors(self._buses),
+            )
             if self._taps is not None:
                 self._ac_check.restore(self._taps)
         return self._ac_check
@@ -296,9 +308,7 @@ class Operator:
         fixed = np.zeros((periods, len(self._buses)))
         for name, profile in (fixed_mw or {}).items():
             require_known(name, opfs[0])
-            fixed[:, opfs[0].names.index(name)] = as_profile(
-                f"the power of {describe(name)}", profile, periods
-            )
+            fixed[:, opfs[0].positions[name]] = as_profile(f"the power of {describe(name)}", profile, periods)
         horizon = Horizon(self.network, conditions)
         guess = None if self._guess_mw is None else self._guess_mw[:periods]
         for opf in opfs:

@@ -32,6 +32,8 @@ class OpfResult:
     loading_percent: pd.DataFrame  # by (table, index), of the branch's rating; 0 where it has none
     generation: pd.DataFrame  # by (table, index); a controllable load is negative
     slack: tuple[Slack, ...]
+    vm_pu: pd.DataFrame | None = field(default=None, kw_only=True)  # by bus, in AC
+    losses_mw: FloatArray | None = field(default=None, kw_only=True)  # of the branches, in AC
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class EquilibriumResult(NegotiationResult):
 
 @dataclass(frozen=True, eq=False)
 class Settlement:
-    """One period as it really was: the DC optimum around the realised power, and the AC check of it.
+    """One period as it really was: the optimum around the realised power, and the AC check of it.
 
     `solution` and `horizon` hold that period alone, as arrays of one row. `dc` has the same as tables, which
     take longer to build than the period does to settle, and so wait until they are asked for.
@@ -88,7 +90,7 @@ class Tables:
 
     def __init__(self, network: Network, buses: Mapping[Any, int], step_hours: float) -> None:
         self._network = network
-        self._step_hours, self._ratings = step_hours, network.branches.rating_mw
+        self._step_hours = step_hours
         self._draw_nodes = {name: network.nodes[bus] for name, bus in buses.items()}
         self._buses, self._lines = (network.net[name].index.rename(name) for name in ("bus", "line"))
         self._bus_nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
@@ -98,26 +100,34 @@ class Tables:
     def result(self, solution: Solution) -> OpfResult:
         prices, flows, slack = solution.node_prices, solution.flows_mw, solution.slack
         index = pd.RangeIndex(len(prices), name="period")
-        by_bus = np.where(self._bus_nodes >= 0, prices[:, self._bus_nodes], np.nan)
+
+        def by_bus(values: FloatArray) -> pd.DataFrame:
+            return pd.DataFrame(
+                np.where(self._bus_nodes >= 0, values[:, self._bus_nodes], np.nan), index, self._buses
+            )
+
         return OpfResult(
             cost=solution.cost,
             period_costs=solution.period_costs.copy(),
             slack_cost=self._step_hours * sum(entry.mw * entry.price for entry in slack),
             dispatch=dict(zip(self._draw_nodes, solution.draw_mw.T.copy(), strict=True)),
             dispatch_prices=self.prices(solution),
-            prices=pd.DataFrame(by_bus, index, self._buses),
+            prices=by_bus(prices),
             flows=pd.DataFrame(
                 flows[:, : len(self._lines)], index, self._lines, copy=True
             ),  # lines come first
             branch_flows=pd.DataFrame(flows, index, self._branches, copy=True),
-            loading_percent=pd.DataFrame(100 * np.abs(flows) / self._ratings, index, self._branches),
+            loading_percent=pd.DataFrame(solution.loading_percent, index, self._branches, copy=True),
             generation=pd.DataFrame(solution.output_mw, index, self._units, copy=True),
             slack=slack,
+            vm_pu=None if solution.vm_pu is None else by_bus(solution.vm_pu),
+            losses_mw=solution.losses_mw,
         )
 
     def prices(self, solution: Solution) -> dict[Any, FloatArray]:
         """Return the price at each aggregator's bus."""
-        return {name: solution.node_prices[:, node].copy() for name, node in self._draw_nodes.items()}
+        at_sites = solution.node_prices.T[list(self._draw_nodes.values())]
+        return dict(zip(self._draw_nodes, at_sites, strict=True))
 
     def energy_prices(self, solution: Solution, horizon: Horizon) -> dict[Any, FloatArray]:
         """Return `prices`, but with the `marginal_cost` of generation in the periods that have slack."""

@@ -14,7 +14,7 @@ from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
-from dr_aggregator.grid.lp.opf import describe
+from dr_aggregator.grid.sites import describe
 from dr_aggregator.market.equilibrium import default_reluctance
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE
 from dr_aggregator.market.operator import Operator

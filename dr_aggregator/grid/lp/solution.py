@@ -1,6 +1,7 @@
 """What an OPF finds, as arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,10 @@ class Slack:
 
     `kind` is unserved, surplus, overload, ramp, import_limit, cap or curtailment. `element` names the place,
     such as "line 3"; for the first two kinds it is the island's lowest bus.
+
+    In AC it may also be undervoltage or overvoltage, by `pu` at the worst bus of a feeder; `mw` is then about
+    the power, spread over the feeder, that would mend it. A collapse means that the power flow has no
+    solution, `mw` is the load beyond the last one, and `element` is the bus with the least voltage there.
     """
 
     period: int
@@ -20,6 +25,7 @@ class Slack:
     element: str
     mw: float
     price: float
+    pu: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +35,16 @@ class Solution:
     period_costs: FloatArray
     bound: float  # never above the optimum with the true quadratic costs
     output_mw: FloatArray  # (D, units)
-    draw_mw: FloatArray  # (D, aggregators)
-    draw_prices: FloatArray  # (D, aggregators): the node's price plus that of the aggregator's cap
+    draw_mw: FloatArray  # (D, sites)
+    draw_prices: FloatArray  # (D, sites): the node's price plus that of the aggregator's cap
     node_prices: FloatArray  # (D, nodes)
     flows_mw: FloatArray  # (D, branches)
+    loading_percent: FloatArray  # (D, branches): of the rating; 0 where there is none
     slack: tuple[Slack, ...]
+    # In AC only. Voltages are NaN without supply, and all of a period is NaN after a collapse.
+    vm_pu: FloatArray | None = None  # (D, nodes)
+    losses_mw: FloatArray | None = None  # (D,)
+    taps: FloatArray | None = None  # (D, controlled transformers)
 
     @property
     def cost(self) -> float:
@@ -41,5 +52,7 @@ class Solution:
 
     def first_period(self) -> "Solution":
         """Return the first period alone. The bound holds only for the whole, so it becomes −inf."""
-        rows = {name: value[:1] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        rows: dict[str, Any] = {
+            name: value[:1] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         return Solution(**rows, bound=-np.inf, slack=tuple(s for s in self.slack if s.period == 0))

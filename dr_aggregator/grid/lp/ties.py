@@ -14,9 +14,10 @@ from scipy import sparse
 
 from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.grid.lp.opf import NEGLIGIBLE_MW, Opf
+from dr_aggregator.grid.lp.opf import Opf
 from dr_aggregator.grid.lp.program import Arrays, Ids
 from dr_aggregator.grid.lp.quadratic import Optimum, minimise
+from dr_aggregator.grid.lp.soft import NEGLIGIBLE_MW
 from dr_aggregator.grid.lp.solution import Solution
 
 Mask = NDArray[np.bool_]
