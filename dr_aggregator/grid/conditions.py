@@ -63,7 +63,7 @@ class Conditions:
     load_mvar: Mapping[int, ArrayLike] = field(default_factory=dict)
     sgen_mvar: Mapping[int, ArrayLike] = field(default_factory=dict)
 
-    ac_checked: ClassVar[bool] = False  # a run sets this if each of its steps ends with an AC power flow
+    ac_checked: ClassVar[bool] = False  # a run sets this if its OPF is AC, or each step ends with an AC check
 
     def __post_init__(self) -> None:
         shape = as_floats("load_scale", self.load_scale).shape

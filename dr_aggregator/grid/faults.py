@@ -101,15 +101,9 @@ def check_for_dc(net: Any) -> None:
     for name in _REFUSED:
         if name in net and len(active := in_service(net[name])):
             raise InputError(
-                f"{name} {active.index[0]}: the DC OPF does not model this kind of element; "
+                f"{name} {active.index[0]}: the OPF does not model this kind of element; "
                 "replace it or take it out of service"
             )
-    storage = in_service(net.storage)
-    if len(active := storage[column(storage, "controllable", 0.0) != 0]):
-        raise InputError(
-            f"storage {active.index[0]} is controllable, but the OPF does not track its energy; "
-            "set controllable=False to hold it at p_mw, or bid it as a battery"
-        )
     if not has_slack(net):
         raise InputError("the net has no external grid or slack generator in service; add one")
     _check_references(net)

@@ -26,9 +26,9 @@ _PLACED: WeakKeyDictionary[Conditions, tuple[Network, Placement]] = WeakKeyDicti
 class Horizon:
     """Demand, topology, and the units' limits and costs. Arrays have a row for each period."""
 
-    def __init__(self, network: Network, conditions: Conditions) -> None:
+    def __init__(self, network: Network, conditions: Conditions, warns: bool = True) -> None:
         self.conditions = conditions
-        self._network, self._placement = network, _placement(network, conditions)
+        self._network, self._placement = network, _placement(network, conditions, warns)
         units, periods = network.unit_arrays, conditions.periods
         self.is_grid, self.must_take = units.is_grid, units.must_take
         by_period = np.repeat(units.numbers[:, None], periods, axis=1)
@@ -106,13 +106,13 @@ class Horizon:
         return {network.topology(s): np.array([s == t for t in states]) for s in dict.fromkeys(states)}
 
 
-def _placement(network: Network, conditions: Conditions) -> Placement:
+def _placement(network: Network, conditions: Conditions, warns: bool) -> Placement:
     known = _PLACED.get(conditions.whole)
     if known is None or known[0] is not network:
         given = {name: profiles for name in PROFILES if (profiles := getattr(conditions, name))}
         known = network, {name: _place(network, name, profiles) for name, profiles in given.items()}
         _PLACED[conditions.whole] = known
-        unmodelled.warn(network.net, unmodelled.under_conditions(network, conditions))
+        unmodelled.warn(network.net, unmodelled.under_conditions(network, conditions) if warns else ())
     return known[1]
 
 

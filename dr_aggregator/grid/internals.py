@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 from pandapower.pypower.idx_brch import BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BUS_TYPE, GS, NONE, PD
+from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE, PD, QD, VA
+from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
+from pandapower.pypower.makeYbus import branch_vectors
 
 from dr_aggregator.flexibility.arrays import FloatArray
 
@@ -48,6 +50,43 @@ def dc_model(solved: Any) -> DcModel:
         shift_degree=branches[:, SHIFT],
         rating_mw=branches[:, RATE_A],
         base_mva=case["baseMVA"],
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class AcData:
+    """What the AC power flow needs beyond a `DcModel`, by its nodes and branches."""
+
+    admittances: np.ndarray  # (4, branches): y_ff, y_ft, y_tf and y_tt, per unit; 0 out of service
+    shunts_mva: np.ndarray  # as admittances
+    demand_mvar: FloatArray
+    base_kv: FloatArray
+    holders: np.ndarray  # how many elements hold the node's voltage
+    set_pu: FloatArray  # at which they hold it; 0 where there are none
+    angles_rad: FloatArray  # of the DC power flow
+    base_mva: float
+
+
+def ac_model(solved: Any) -> AcData:
+    """Return more of the model that `rundcpp` has left in a net."""
+    case = solved._ppc
+    buses, on = case["bus"].real, np.array(case["internal"]["branch_is"], dtype=bool)
+    buses = buses[: int((buses[:, BUS_TYPE] != NONE).sum())]
+    admittances = np.zeros((4, len(on)), complex)
+    admittances[[[3], [0], [1], [2]], on] = branch_vectors(case["branch"].real[on], on.sum())
+    units = case["gen"].real
+    units = units[(units[:, GEN_STATUS] > 0) & (units[:, GEN_BUS] < len(buses))]
+    nodes, set_pu = units[:, GEN_BUS].astype(int), np.zeros(len(buses))
+    set_pu[nodes] = units[:, VG]
+    return AcData(
+        admittances,
+        buses[:, GS] + 1j * buses[:, BS],
+        buses[:, QD],
+        buses[:, BASE_KV],
+        np.bincount(nodes, minlength=len(buses)),
+        set_pu,
+        np.radians(buses[:, VA]),
+        case["baseMVA"],
     )
 
 

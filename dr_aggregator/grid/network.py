@@ -40,7 +40,7 @@ class Network:
         check_for_dc(net)
         self.net = net = copy_net(net)
         summed = _sum_phases(net)
-        solved = _without_injections(net)
+        solved = without_injections(net)
         model = dc_model(solved)
         self.size, lookup = len(model.demand_mw), model.node_of_bus
         buses = in_service(net.bus).index
@@ -124,12 +124,14 @@ def _sum_phases(net: Any) -> list[str]:
     return sentences
 
 
-def _without_injections(net: Any) -> Any:
+def without_injections(net: Any) -> Any:
     """Return a copy after a DC power flow with no loads or generation, and with ratings as its limits."""
     solved = copy.deepcopy(net)
     for table in ("load", "sgen", "gen", "storage"):
         solved[table]["p_mw"] = 0.0
         solved[table]["scaling"] = 1.0
+        if table != "gen":
+            solved[table]["q_mvar"] = 0.0
     for table in RATED:
         solved[table]["max_loading_percent"] = 100.0
     try:

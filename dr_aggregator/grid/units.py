@@ -1,5 +1,6 @@
 """The elements of a net whose power the OPF chooses, with their limits and costs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,7 +33,7 @@ class Cost:
 
 @dataclass(frozen=True, eq=False)
 class Unit:
-    """One source of power. Output is positive, so a controllable load has a negative one."""
+    """One source of power. A controllable load or a charging storage has a negative output."""
 
     element: Element
     node: int
@@ -40,6 +41,7 @@ class Unit:
     max_mw: float
     cost: Cost
     must_take: bool = False  # a static generator that is curtailed only at a penalty
+    energies_mwh: tuple[float, float, float] | None = None  # of a storage: the least, the first and the most
 
 
 class UnitArrays:
@@ -53,6 +55,8 @@ class UnitArrays:
         self.must_take = np.array([unit.must_take for unit in units])
         rows = [(u.min_mw, u.max_mw, u.cost.constant, u.cost.linear, u.cost.quadratic) for u in units]
         self.numbers = np.transpose(rows)
+        self.storages = np.flatnonzero(tables == "storage")
+        self.energies_mwh = np.reshape([units[k].energies_mwh for k in self.storages], (-1, 3)).T
         for array in (self.is_grid, self.is_static, self.must_take, self.numbers):
             array.setflags(write=False)
         self.max_mw = self.numbers[1]
@@ -111,7 +115,42 @@ def read_units(net: Any, nodes: dict[int, int], islands: np.ndarray) -> tuple[Un
                     low, high = -high, -low
                 low, high = max(low, -UNLIMITED_MW), high if grid else min(high, UNLIMITED_MW)
                 units.append(Unit(element, node, low, high, cost))
-    return _one_unlimited_buyer(units, islands)
+    return _one_unlimited_buyer([*units, *_read_storages(net, nodes, costs)], islands)
+
+
+def _read_storages(net: Any, nodes: dict[int, int], costs: dict[Element, Cost]) -> Iterator[Unit]:
+    rows = in_service(net.storage)
+    rows = rows[(column(rows, "controllable", 0.0) != 0) & rows.bus.isin(nodes)]
+    defaults = {
+        "min_p_mw": np.nan,
+        "max_p_mw": np.nan,
+        "min_e_mwh": 0.0,
+        "max_e_mwh": np.nan,
+        "soc_percent": np.nan,
+    }
+    try:
+        numbers = np.transpose([column(rows, field, default) for field, default in defaults.items()])
+    except (TypeError, ValueError):
+        raise InputError(f"storage: give numbers in {', '.join(defaults)}") from None
+    for index, bus, own in zip(rows.index, rows.bus, numbers, strict=True):
+        name, (low, high, least, most, percent) = f"storage {index} is controllable, but its", own.tolist()
+        if not np.isfinite(own).all():
+            field = list(defaults)[np.isfinite(own).argmin()]
+            raise InputError(
+                f"{name} {field} is missing; give it, or set controllable=False to hold it at p_mw"
+            )
+        if not low <= 0 <= high:
+            raise InputError(
+                f"{name} power cannot be 0; give a min_p_mw of 0 or less, and a max_p_mw of 0 or more"
+            )
+        if not least - 1e-12 <= (first := percent / 100 * most) <= most:
+            raise InputError(
+                f"{name} soc_percent of {percent:g} is not from min_e_mwh to max_e_mwh; mend one of them"
+            )
+        element = "storage", int(index)
+        yield Unit(
+            element, nodes[bus], -high, -low, costs.get(element, Cost()), energies_mwh=(least, first, most)
+        )
 
 
 def _one_unlimited_buyer(units: list[Unit], islands: np.ndarray) -> tuple[Unit, ...]:
@@ -138,7 +177,9 @@ def _read_costs(net: Any) -> dict[Element, Cost]:
         for table, index, numbers in zip(frame.et, frame.element, data, strict=True):
             if (table, int(index)) in costs:
                 raise InputError(f"{table} {index} has two rows in poly_cost and pwl_cost; keep one")
-            costs[table, int(index)] = read(f"{table} {index}", numbers, -1.0 if table == "load" else 1.0)
+            costs[table, int(index)] = read(
+                f"{table} {index}", numbers, -1.0 if table in ("load", "storage") else 1.0
+            )
     return costs
 
 

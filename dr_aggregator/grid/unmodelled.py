@@ -52,6 +52,12 @@ def in_net(network: "Network") -> Iterator[str]:
         yield f"{names} is not run: only DiscreteTapControl and ContinuousTapControl are."
     if len(relays := in_service(net.get("protection", pd.DataFrame()))):
         yield f"{named('protection', relays.index)} is not run: no switch trips."
+    stores = net.storage.loc[[network.units[k].element[1] for k in network.unit_arrays.storages]]
+    if len(lossy := stores.index[~np.isin(column(stores, "efficiency_percent", 100.0), (1.0, 100.0))]):
+        yield (
+            f"The efficiency_percent of {named('storage', lossy)} is not used: a controllable storage is "
+            'dispatched without losses. Bid it as a fleet of kind = "battery" to count them.'
+        )
     yield from _taps(net)
     yield from _costs(network)
     yield from _blended_loads(network)
@@ -74,9 +80,12 @@ def under_conditions(network: "Network", conditions: Conditions) -> Iterator[str
         rows = _supplied(network, table)
         unprofiled[table] = rows = rows[~rows.index.isin(list(getattr(whole, f"{table}_mw", ())))]
         if "profile" in rows and len(unused := rows.index[rows.profile.notna()]):
-            fate = "Their power is dispatched" if table in ("gen", "ext_grid") else "p_mw stands in for them"
+            free = table in ("gen", "ext_grid") or (
+                table == "storage" and not unused.isin(network.storages.index).any()
+            )
+            fate = "Their power is dispatched" if free else "p_mw stands in for them"
             yield f"The SimBench profiles of {named(table, unused)} are not used. {fate}."
-    rows = unprofiled["storage"]
+    rows = unprofiled["storage"][unprofiled["storage"].index.isin(network.storages.index)]
     if len(held := rows.index[column(rows, "p_mw") * column(rows, "scaling", 1.0) != 0]):
         yield f"{named('storage', held)} is held at p_mw in every period, whatever energy that takes."
     if np.any(np.not_equal(whole.load_scale, 1)):

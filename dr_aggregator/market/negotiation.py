@@ -149,6 +149,9 @@ class Negotiation:
 
     def _ask_for_flatter(self) -> None:
         """The cost is settled. Spend the rounds that are left, if need be, on the ties."""
+        if self._mixtures.opf.limits:  # in AC the losses have broken them
+            self.solution()
+            return
         left = self._max_rounds - self.rounds
         if self._flattening is None:
             self._flattening = Flattening(self._mixtures, self.solution(), self._fixed, self._level, left)

@@ -15,8 +15,10 @@ from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid.ac import AcCheck, AcResult
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
+from dr_aggregator.grid.flow.agreement import checked_model
+from dr_aggregator.grid.flow.limits import Limits
 from dr_aggregator.grid.horizon import Horizon
-from dr_aggregator.grid.lp.opf import Opf, ramp_limits
+from dr_aggregator.grid.lp.opf import Opf, Start, ramp_limits
 from dr_aggregator.grid.lp.program import State
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
@@ -29,6 +31,8 @@ from dr_aggregator.market.outcomes import EquilibriumResult, OpfResult, Settleme
 from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, Question
 
 Profiles = Mapping[Any, ArrayLike]
+
+_SETTLING_CAUTION = 0.2  # of a plan's margins, so that a plan that is followed pays no penalty
 
 
 class Operator:
@@ -68,18 +72,23 @@ class Operator:
         self._settings, self._buses, self._periods = settings or OpfSettings(), dict(buses), periods
         ready = isinstance(net, Network)
         self.network: Network = net if ready else Network(net, self._settings.default_loading_percent)
+        self._limits = (
+            Limits(checked_model(self.network), self._settings) if self._settings.network == "ac" else None
+        )
         self._bids = Bids(self._new_opf(periods))
         self._tables = Tables(self.network, buses, self._settings.step_hours)
         self._base_columns = self._bids.opf.program.size
         self._mixtures: Mixtures | None = None
         self._responsive: Opf | None = None
         self._ac_check: AcCheck | None = None
-        self._taps: State | None = None  # restored for an AC check that has yet to be built
+        self._taps: State | None = None  # for an AC check that has yet to be built, and for the AC OPF
         self._settlers: dict[int, Opf] = {}
         self._settled_mw: FloatArray | None = None  # the units' last output, from which they ramp
+        self._stored_mwh: FloatArray | None = None  # in the net's controllable storages
         self._plan: Solution | None = None  # this step's dispatch
         self._talks: Negotiation | None = None
         self._guess_mw: FloatArray | None = None  # the units' output in the last step's dispatch, moved on
+        self._last: dict[str, FloatArray] = {}  # its draws and their prices, moved on
         self._warm: WarmStart | None = None
 
     def dispatch(
@@ -90,7 +99,7 @@ class Operator:
     ) -> OpfResult:
         """Return the optimum over the bids: aggregator -> class -> Polytope. It may not be deliverable."""
         self._new_plan()
-        self._update([self._bids.opf], conditions, fixed_mw)
+        self._update([self._bids.opf], conditions, fixed_mw, bidding=bool(bids))
         self._bids.update(by_class(bids, self._bids.opf))
         return self._adopt(self._bids.plan())
 
@@ -172,13 +181,15 @@ class Operator:
     ) -> Settlement:
         """Serve what the aggregators really drew in the first period of `conditions`, and move on a period.
 
-        Later periods matter only under ramp limits: the units then prepare for them, with the aggregators
-        on the step's dispatch or, without one, at their present power.
+        Later periods matter only under ramp limits and to storages: the units then prepare for them, with the
+        aggregators on the step's dispatch or, without one, at their present power.
         """
         for name in self._buses:
             if name not in realised_mw:
                 raise InputError(f"{describe(name)} has no realised power; give one for every aggregator")
-        periods = 1 if self._settings.ramp_mw_per_h is None else min(conditions.periods, self._periods)
+        units = self.network.unit_arrays
+        looks_ahead = self._settings.ramp_mw_per_h is not None or len(units.storages)
+        periods = min(conditions.periods, self._periods) if looks_ahead else 1
         draws = {name: np.full(periods, mw) for name, mw in realised_mw.items()}
         plan, self._warm = self._talks.close() if self._talks else (self._plan, None)
         if plan is not None:
@@ -190,16 +201,27 @@ class Operator:
             self._guess_mw = plan.output_mw
         opf = self._settler(periods)
         self._update(
-            [opf], conditions if conditions.periods == periods else conditions.window(0, periods), draws
+            [opf],
+            conditions if conditions.periods == periods else conditions.window(0, periods),
+            draws,
+            bidding=False,
         )
         solution, horizon = opf.solve(), opf.horizon
         if periods > 1:
             solution, horizon = solution.first_period(), Horizon(self.network, conditions.window(0, 1))
         output = solution.output_mw[0]
         self._settled_mw = np.where(horizon.running[0], output, np.nan)
+        least, first, most = units.energies_mwh
+        stored_mwh = first if self._stored_mwh is None else self._stored_mwh
+        self._stored_mwh = np.clip(
+            stored_mwh - self._settings.step_hours * output[units.storages], least, most
+        )
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
+        self._last = {"draw_mw": shifted(plan.draw_mw), "prices": shifted(plan.draw_prices)} if plan else {}
         self._new_plan()
         ac = self._checker().run(horizon, output, solution.draw_mw[0]) if ac_check else None
+        if self._limits and solution.taps is not None:
+            self._taps = self._checker().state() if ac else self._limits.model.taps.as_state(solution.taps[0])
         return Settlement(solution, horizon, ac, self._tables)
 
     def in_ac(self, conditions: Conditions, plan: OpfResult) -> Iterator[AcResult]:
@@ -223,7 +245,9 @@ class Operator:
             "settlers": {str(periods): opf.state() for periods, opf in self._settlers.items()},
             "taps": self._taps if self._ac_check is None else self._ac_check.state(),
             "settled_mw": _copy(self._settled_mw),
+            "stored_mwh": _copy(self._stored_mwh),
             "guess_mw": _copy(self._guess_mw),
+            "last": copy.deepcopy(self._last),
             "warm": warm and {"correction": warm.correction.copy(), "accuracy": float(warm.accuracy)},
         }
 
@@ -251,6 +275,7 @@ class Operator:
         for periods, opf in self._settlers.items():
             opf.restore(state["settlers"][str(periods)])
         self._settled_mw, self._guess_mw = _copy(state["settled_mw"]), _copy(state["guess_mw"])
+        self._stored_mwh, self._last = _copy(state.get("stored_mwh")), copy.deepcopy(state.get("last", {}))
         self._ac_check, self._taps = None, copy.deepcopy(state["taps"])
         warm = state["warm"]
         self._warm = warm and WarmStart(warm["correction"].copy(), warm["accuracy"])
@@ -268,7 +293,7 @@ class Operator:
 
     def _settler(self, periods: int) -> Opf:
         if periods not in self._settlers:
-            self._settlers[periods] = self._new_opf(periods)
+            self._settlers[periods] = self._new_opf(periods, caution=_SETTLING_CAUTION)
         return self._settlers[periods]
 
     def _checker(self) -> AcCheck:
@@ -290,19 +315,21 @@ class Operator:
             self._mixtures.clear()
         self._plan = self._talks = None
 
-    def _new_opf(self, periods: int, chords: bool = True) -> Opf:
-        return Opf(self.network, self._buses, periods, self._settings, chords)
+    def _new_opf(self, periods: int, chords: bool = True, caution: float = 1.0) -> Opf:
+        return Opf(self.network, self._buses, periods, self._settings, chords, self._limits, caution)
 
     def _serve(self, conditions: Conditions, draw_mw: FloatArray) -> Solution:
         """Return the optimum for fixed draws, (D, aggregators)."""
-        self._update([self._bids.opf], conditions, self._by_name(draw_mw))
+        self._update([self._bids.opf], conditions, self._by_name(draw_mw), bidding=False)
         self._bids.update({})
         return self._bids.solve()
 
     def _by_name(self, columns: FloatArray) -> dict[Any, FloatArray]:
         return dict(zip(self._buses, columns.T.copy(), strict=True))
 
-    def _update(self, opfs: list[Opf], conditions: Conditions, fixed_mw: Profiles | None) -> FloatArray:
+    def _update(
+        self, opfs: list[Opf], conditions: Conditions, fixed_mw: Profiles | None, bidding: bool = True
+    ) -> FloatArray:
         """Give the step's data to each OPF, and return the fixed power as an array, (D, aggregators)."""
         periods = opfs[0].periods
         fixed = np.zeros((periods, len(self._buses)))
@@ -311,8 +338,13 @@ class Operator:
             fixed[:, opfs[0].positions[name]] = as_profile(f"the power of {describe(name)}", profile, periods)
         horizon = Horizon(self.network, conditions)
         guess = None if self._guess_mw is None else self._guess_mw[:periods]
+        taps = self._limits.model.taps.of_state(self._taps) if self._limits else None
+        start, drawn = (
+            Start(self._settled_mw, self._stored_mwh, taps),
+            self._last.get("draw_mw") if bidding else None,
+        )
         for opf in opfs:
-            opf.update(horizon, fixed, self._settled_mw, guess)
+            opf.update(horizon, fixed, start, guess, drawn)
         return fixed
 
     def _adopt(self, solution: Solution) -> OpfResult:

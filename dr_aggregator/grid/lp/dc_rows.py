@@ -43,6 +43,7 @@ class DcRows:
         self._program, self._soft, self._network, self._powers = program, soft, network, powers
         self._limits: list[_Limit] = []
         self._watched: dict[Topology, np.ndarray] = {}
+        self.flows_mw = np.zeros((1, len(network.branches.elements)))  # as of the last `refine`
 
     def update(self, horizon: Horizon) -> None:
         self._demand_mw = horizon.demand_mw

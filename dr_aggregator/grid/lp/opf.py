@@ -1,8 +1,9 @@
 """The multi-period OPF, built once and updated for each horizon."""
 
 from collections.abc import Callable, Mapping
+from itertools import count
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -12,12 +13,15 @@ from scipy import sparse
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats
 from dr_aggregator.grid.conditions import OpfSettings
+from dr_aggregator.grid.flow.limits import Limits
 from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.lp.ac.rows import AcRows, import_margin_mw
 from dr_aggregator.grid.lp.costs import Costs
 from dr_aggregator.grid.lp.dc_rows import DcRows, Powers
 from dr_aggregator.grid.lp.program import Ids, Program, State
 from dr_aggregator.grid.lp.soft import SoftLimit, SoftLimits, label, where_above_zero
 from dr_aggregator.grid.lp.solution import Slack, Solution
+from dr_aggregator.grid.lp.storages import Storages
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.sites import aggregator_of, describe
 from dr_aggregator.grid.units import UNLIMITED_MW
@@ -25,12 +29,21 @@ from dr_aggregator.grid.units import UNLIMITED_MW
 _MAX_REFINEMENTS = 40
 
 
+class Start(NamedTuple):
+    """Where a horizon begins. What is None is as in the net, or free."""
+
+    output_mw: FloatArray | None = None  # (units,): from where they ramp; NaN for one that may start anywhere
+    stored_mwh: FloatArray | None = None  # (storages,)
+    taps: FloatArray | None = None
+
+
 class Opf:
     """The grid's side of the LP, for the sites at `buses` (an aggregator's name or a `Site` -> bus).
 
     Row `links[t, a]` says that site a draws its fixed profile plus whatever columns others add to the row
     with a negative sign: a bid's variables, or a mixture of answers. Without `chords` the LP leaves out the
-    quadratic terms of the units' costs, for a solver that takes them as they are.
+    quadratic terms of the units' costs, for a solver that takes them as they are. With `limits` it holds in
+    AC, and keeps `caution` times their margins.
     """
 
     def __init__(
@@ -40,6 +53,8 @@ class Opf:
         periods: int,
         settings: OpfSettings,
         chords: bool = True,
+        limits: Limits | None = None,
+        caution: float = 1.0,
     ) -> None:
         self.network, self.periods, self.names = network, periods, list(buses)
         self._settings, self.step_hours = settings, settings.step_hours
@@ -50,6 +65,9 @@ class Opf:
         nodes = [unit.node for unit in network.units]
         nodes += [network.node_of(bus, describe(aggregator_of(name))) for name, bus in buses.items()]
         self._ramps = ramp_limits(network, settings)
+        self.limits, self._caution = limits, caution
+        self.mvar_per_mw = np.tan(np.arccos(settings.power_factors(buses)))
+        self._ac: AcRows | None = None
 
         self.program = program = Program()
         block = program.new_block()
@@ -72,24 +90,33 @@ class Opf:
         self._dc = DcRows(program, self._soft, network, self.powers)
         self._event_limits: dict[tuple[str, str], SoftLimit] = {}
         self._ramp_rows = {k: self._add_ramp(k) for k in self._ramps}
+        self._storages = Storages(program, self.output_ids, network.unit_arrays, self.step_hours)
 
     def update(
         self,
         horizon: Horizon,
         fixed_mw: FloatArray,
-        previous_mw: FloatArray | None = None,
+        start: Start,
         guess_mw: FloatArray | None = None,
+        guess_draw_mw: FloatArray | None = None,
     ) -> None:
-        """Set a horizon's data.
+        """Set a horizon's data. `fixed_mw`, (D, sites), is drawn besides the bids.
 
-        `fixed_mw`, (D, sites), is drawn besides the bids. `previous_mw`, (units,), is where ramps start, NaN
-        for a unit that may start anywhere. `guess_mw`, (D, units), only speeds up the solve.
+        The search begins at the guesses of the outputs, (D, units), and of the draws.
         """
         self._check(horizon)
-        self.horizon = horizon
+        self._clear()
+        self.horizon, self._start = horizon, start
+        self._guess_mw = guess_mw, fixed_mw if guess_draw_mw is None else guess_draw_mw
         program, conditions = self.program, horizon.conditions
         program.restart()
-        program.set_bounds(self.output_ids, horizon.min_mw, horizon.max_mw)
+        most_mw, import_limit_mw = horizon.max_mw, conditions.import_limit_mw
+        if self.limits:  # leave room for the error in the losses
+            room_mw = self._caution * import_margin_mw(horizon)
+            most_mw = np.maximum(most_mw - room_mw[:, None] * horizon.is_grid, horizon.min_mw)
+            import_limit_mw = import_limit_mw - room_mw
+        self._storages.update(start.stored_mwh)
+        program.set_bounds(self.output_ids, horizon.min_mw, most_mw)
         curtailment = self._settings.slack_prices.curtailment
         program.set_costs(self.output_ids, horizon.linear - curtailment * horizon.must_take)
         self._costs.update(horizon, guess_mw)
@@ -98,14 +125,14 @@ class Opf:
 
         for k, rows in self._ramp_rows.items():
             origin = np.zeros(self.periods)
-            origin[0] = np.nan if previous_mw is None else previous_mw[k]
+            origin[0] = np.nan if start.output_mw is None else start.output_mw[k]
             # A unit trips, and comes back, at any speed.
             held = horizon.running[:, k] & np.append(np.isfinite(origin[0]), horizon.running[:-1, k])
             reach = np.where(held, self._ramps[k], np.inf)
             program.set_row_bounds(rows, np.nan_to_num(origin) - reach, np.nan_to_num(origin) + reach)
 
         grids = self.output_ids[:, horizon.is_grid]
-        self._set_event("import_limit", "ext_grid", grids, conditions.import_limit_mw)
+        self._set_event("import_limit", "ext_grid", grids, import_limit_mw)
         for name, sites in self.sites_of.items():
             self._set_event(
                 "cap", describe(name), self.draw_ids[:, sites], conditions.caps_mw.get(name, np.inf)
@@ -119,7 +146,7 @@ class Opf:
         """Return the optimum. Quadratic costs are refined until cost − bound <= tolerance, or fully."""
         deadline, refinements = self.deadline(), 0
         while True:
-            self.within_limits(lambda: self.program.solve(deadline))
+            self.within_limits(lambda: self.program.solve(deadline), tolerance)
             output = self.program.values(self.output_ids)
             error = self.step_hours * self._costs.duality_gap(output)
             refinements += 1
@@ -129,34 +156,62 @@ class Opf:
     def deadline(self) -> float:
         return monotonic() + (self._settings.time_limit_s or np.inf)
 
-    def within_limits(self, solve: Callable[[], None]) -> None:
-        """Call `solve`, which leaves its values in the program, until they break no limit that is missing."""
-        solve()
-        while self._dc.refine():
+    def within_limits(self, solve: Callable[[], None], tolerance: float = 0.0) -> None:
+        """Call `solve`, which leaves its values in the program, until they break no limit that is missing.
+
+        In AC the losses must be right too, to the `tolerance` in currency or to a default.
+        """
+        ac = self.ac
+        for rounds in count(1):
             solve()
+            if not (ac.refine(rounds, tolerance / self.step_hours) if ac else self._dc.refine()):
+                return
+
+    @property
+    def ac(self) -> AcRows | None:
+        """The horizon's AC rows. They join the program when first asked for."""
+        if self.limits and not self._ac:
+            horizon, (output_mw, draw_mw), taps = self.horizon, self._guess_mw, self._start.taps
+            if output_mw is None:
+                output_mw = _in_proportion(horizon, draw_mw)
+            output_mw = np.where(horizon.must_take, horizon.max_mw, output_mw).clip(
+                horizon.min_mw, horizon.max_mw
+            )
+            self._ac = AcRows(
+                self.program, self.powers, self.limits, horizon, self._dc.balances(), self.mvar_per_mw,
+                self.limits.model.taps.first if taps is None else taps, np.hstack([output_mw, draw_mw]),
+                self._settings.slack_prices.overload, self._caution,
+            )  # fmt: skip
+        return self._ac
 
     def solution(self, error: float = 0.0) -> Solution:
         """After `within_limits`, return the program's values, which are at most `error` above the optimum."""
         hours, output = self.step_hours, self.program.values(self.output_ids)
         self._refuse_unbounded(output)
-        slack = self._slack(output)
-        costs = self.horizon.generation_cost(output)
+        slack, costs = self._slack(output), self.horizon.generation_cost(output)
+        penalties = np.zeros(self.periods)
         for entry in slack:
-            costs[entry.period] += entry.mw * entry.price
-        return Solution(
-            period_costs=hours * costs,
-            bound=hours * costs.sum() - error,
+            penalties[entry.period] += entry.mw * entry.price
+        bound, flows_mw = hours * (costs + penalties).sum() - error, self._dc.flows_mw
+        if self._ac:
+            output = self._ac.outputs_mw(slack)
+            costs = self.horizon.generation_cost(output)
+        solution = Solution(
+            period_costs=hours * (costs + penalties),
+            bound=min(bound, hours * (costs + penalties).sum()),
             output_mw=output,
             draw_mw=self.program.values(self.draw_ids),
             draw_prices=self.program.duals(self.links),
             node_prices=self._dc.node_prices(),
-            flows_mw=self._dc.flows_mw,
-            loading_percent=100 * np.abs(self._dc.flows_mw) / self.network.branches.rating_mw,
+            flows_mw=flows_mw,
+            loading_percent=100 * np.abs(flows_mw) / self.network.branches.rating_mw,
             slack=slack,
         )
+        return self._ac.completed(solution) if self._ac else solution
 
     def state(self) -> State:
         """Return what the next `update` builds on: the LP, and the limits that have joined it."""
+        self._clear()
         return {
             "program": self.program.state(),
             "soft": self._soft.state(),
@@ -166,11 +221,17 @@ class Opf:
 
     def restore(self, state: State) -> None:
         """Take the `state` of an OPF made with the same arguments. Call `update` next."""
+        self._ac = None
         self.program.restore(state["program"])
         self._soft.restore(state["soft"])
         events = (self._soft.all[k] for k in state["events"])
         self._event_limits = {(soft.kinds[0], soft.element): soft for soft in events}
         self._dc.restore(state)
+
+    def _clear(self) -> None:
+        if self._ac:
+            self._ac.remove()
+        self._ac = None
 
     def _check(self, horizon: Horizon) -> None:
         conditions = horizon.conditions
@@ -205,7 +266,7 @@ class Opf:
         self.program.set_row_bounds(self._event_limits[kind, element].rows, -np.inf, limit)
 
     def _slack(self, output: FloatArray) -> tuple[Slack, ...]:
-        found = list(self._soft.used())
+        found = [*self._soft.used(), *(self._ac.slack() if self._ac else ())]
         spilt = np.where(self.horizon.must_take, self.horizon.max_mw - output, 0.0)
         price = self._settings.slack_prices.curtailment
         for t, k in where_above_zero(spilt):
@@ -220,6 +281,16 @@ class Opf:
                 f"{label(self.network.units[peak.argmax()].element)} trades without bound "
                 f"({UNLIMITED_MW:g} MW); give the generators and external grids min_p_mw and max_p_mw"
             )
+
+
+def _in_proportion(horizon: Horizon, draw_mw: FloatArray) -> FloatArray:
+    """Return outputs that share the demand by the units' sizes, as a first guess."""
+    need_mw = (
+        horizon.demand_mw.sum(axis=1) + draw_mw.sum(axis=1) - horizon.max_mw[:, horizon.must_take].sum(axis=1)
+    )
+    need_mw = need_mw.clip(0)[:, None]
+    sizes_mw = np.where(horizon.must_take, 0.0, horizon.max_mw).clip(0, need_mw)
+    return need_mw * sizes_mw / sizes_mw.sum(axis=1, keepdims=True).clip(1e-12)
 
 
 def ramp_limits(network: Network, settings: OpfSettings) -> dict[int, float]:

@@ -91,6 +91,8 @@ class Ties:
 
 def flattest(opf: Opf, solution: Solution) -> Solution:
     """Return the flattest plan that costs as little as `solution`, which is the last of `opf`."""
+    if opf.limits:  # in AC the losses break the ties, and in favour of a flat plan
+        return solution
     return Ties(opf, solution).flattest() or solution
 
 

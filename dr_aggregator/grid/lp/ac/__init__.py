@@ -1,0 +1,1 @@
+"""The rows that make the OPF hold in AC."""

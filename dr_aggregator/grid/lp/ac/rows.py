@@ -1,0 +1,155 @@
+"""What makes the OPF hold in AC: it stays linear, and the power flow of each solution corrects it."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.grid.flow.limits import MARGIN_OF_RATING, Limits
+from dr_aggregator.grid.flow.power_flow import PowerFlow
+from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.lp.ac.limit_rows import LimitRows
+from dr_aggregator.grid.lp.ac.losses import Losses
+from dr_aggregator.grid.lp.dc_rows import Powers
+from dr_aggregator.grid.lp.program import Ids, Program
+from dr_aggregator.grid.lp.solution import Slack, Solution
+
+_LOSS_ERROR = 1e-4  # of the cost of what the aggregators draw
+_LEAST_LOSS_ERROR = 1e-6  # of the cost of the losses
+# Of the rounds in one solve. Taps that move can send a search in circles if it goes on forgetting tangents.
+_FORGETFUL_ROUNDS, _LOSS_ROUNDS, _MOST_ROUNDS = 15, 60, 100
+
+
+class AcRows:
+    """The rows of one horizon. Nothing of them is kept for the next, which starts from a `guess_mw` again."""
+
+    def __init__(
+        self,
+        program: Program,
+        powers: Powers,
+        limits: Limits,
+        horizon: Horizon,
+        balances: Ids,
+        mvar_per_mw: FloatArray,
+        taps: FloatArray,
+        guess_mw: FloatArray,
+        price: float,
+        caution: float,
+    ) -> None:
+        self._program, self._powers, self._horizon, self._limits = program, powers, horizon, limits
+        self._units, model = len(horizon.is_grid), limits.model
+        self.flow = PowerFlow(model, horizon, powers.nodes[self._units :], mvar_per_mw, taps)
+        self._losses = Losses(program, powers.ids, self.flow, balances[:, model.order])
+        self._limit_rows = LimitRows(program, powers.ids, self.flow, limits, price, caution)
+        self._caution, self.power_mw = caution, guess_mw  # where the flow was last solved
+        self.flow.solve(guess_mw)
+        self._losses.renew(guess_mw)
+        self._limit_rows.begin(guess_mw)
+
+    def refine(self, rounds: int, tolerance: float) -> bool:
+        """Add tangents where the program's solution is wrong after so many rounds; return whether it was.
+
+        `tolerance` is what the error in the losses may cost, in currency/h, or 0 for the default.
+        """
+        forget, broken = rounds <= _FORGETFUL_ROUNDS, self.inspect()
+        wrong = self._wrong_losses(tolerance, rounds) | self._losses.wasted(self.power_mw)
+        if rounds >= _MOST_ROUNDS or not (
+            broken or wrong.any() or (forget and self._limit_rows.too_strict())
+        ):
+            return False
+        if wrong.any():
+            self._losses.refine(wrong, self.power_mw, forget)
+        self._limit_rows.refine(self.power_mw, forget)
+        return True
+
+    def inspect(self) -> bool:
+        """Solve the flow of the program's solution, and return whether that breaks a limit unawares."""
+        self.power_mw = self._program.values(self._powers.ids)
+        self.flow.solve(self.power_mw)
+        return self._limit_rows.inspect(self.power_mw)
+
+    def is_settled(self) -> bool:
+        """After `inspect`, return whether the rows and the flow agree on the losses and on what binds."""
+        return not (self._limit_rows.too_strict() or self._wrong_losses(0.0, 0).any())
+
+    def renew(self) -> None:
+        """After `inspect`, replace all tangents by those at the solution, for a solver with curvature."""
+        self._losses.renew(self.power_mw)
+        self._limit_rows.renew(self.power_mw)
+
+    def outputs_mw(self, slack: Iterable[Slack]) -> FloatArray:
+        """After `inspect`, return the outputs, with the slack units at what the power flow asks of them."""
+        flow, nodes = self.flow, self.flow.nodes[: self._units]
+        sharing = np.zeros(flow.kinds.shape)
+        np.add.at(sharing.T, nodes, flow.slack_units.T)
+        lack_mw = flow.lack_mw()
+        exact = flow.solvable == 1
+        exact[[entry.period for entry in slack if entry.kind in ("unserved", "surplus")]] = False  # no output
+        shares = flow.slack_units * exact[:, None] / np.maximum(sharing[:, nodes], 1)
+        return self.power_mw[:, : self._units] + shares * lack_mw[:, nodes]
+
+    def slack(self) -> list[Slack]:
+        """After `inspect`, return the limits that are broken, and the periods without a power flow."""
+        found, flow = list(self._limit_rows.slack()), self.flow
+        for t in np.flatnonzero(flow.solvable < 1).tolist():
+            load_mw = self._horizon.demand_mw[t].sum() + self.power_mw[t, self._units :].sum()
+            fed_mw = (self.power_mw[t, : self._units] * ~flow.slack_units[t]).sum()
+            beyond_mw = float((1 - flow.solvable[t]) * max(load_mw, fed_mw))
+            found.append(Slack(t, "collapse", self._limits.weakest_bus(flow.vm_pu[t]), beyond_mw, 0.0))
+        return found
+
+    def completed(self, solution: Solution) -> Solution:
+        """After `inspect`, return the solution with the flow's state and with the prices of these rows."""
+        flow, network = self.flow, self._limits.model.network
+        known, flows_mw = np.where(flow.solvable == 1, 1.0, np.nan)[:, None], flow.flows_mw()
+        prices = self._losses.tangents.node_prices() + self._limit_rows.tangents.node_prices()
+        return replace(
+            solution,
+            node_prices=solution.node_prices + prices,
+            flows_mw=known * flows_mw[:, 0],
+            loading_percent=known * 100 * flow.loading_mw() / network.branches.rating_mw,
+            vm_pu=known * flow.vm_pu[:, self._limits.model.rank],
+            losses_mw=known[:, 0] * flows_mw.sum(axis=(1, 2)),
+            taps=flow.taps.copy(),
+        )
+
+    def remove(self) -> None:
+        self._losses.remove()
+        self._limit_rows.remove()
+
+    def _by_period(self, values: FloatArray) -> FloatArray:
+        return np.bincount(self._losses.periods, values).astype(float, copy=False)
+
+    def _wrong_losses(self, tolerance: float, rounds: int) -> np.ndarray:
+        losses, horizon = self._losses, self._horizon
+        errors_mw, prices = losses.errors_mw(), np.abs(losses.prices())
+        level = float(np.median(prices)) or float(prices.mean()) or 1.0
+        drawn_mw, lost_mw = (
+            np.abs(self.power_mw[:, self._units :]).sum(),
+            np.abs(self._program.values(losses.columns)).sum(),
+        )
+        tolerance = max(
+            tolerance or level * _LOSS_ERROR * self._caution**3 * drawn_mw,
+            level * _LEAST_LOSS_ERROR * lost_mw,
+        )
+        costs = np.maximum(prices, level / 10) * (
+            np.abs(errors_mw) if rounds <= _FORGETFUL_ROUNDS else errors_mw.clip(0)
+        )
+        wrong = (costs > tolerance / (2 * len(costs))) & (costs.sum() > tolerance and rounds <= _LOSS_ROUNDS)
+        # Where the external grids can give no more, the error must stay within the room that was left for it.
+        spare_mw = most_import_mw(horizon) - self.power_mw[:, : self._units][:, horizon.is_grid].sum(axis=1)
+        room_mw = self._caution * import_margin_mw(horizon)
+        tight = (self._by_period(errors_mw) > spare_mw - room_mw / 2) & (spare_mw > room_mw / 2)
+        return wrong | (tight[losses.periods] & (errors_mw > 0))
+
+
+def most_import_mw(horizon: Horizon) -> FloatArray:
+    grids_mw = horizon.max_mw[:, horizon.is_grid].sum(axis=1) if horizon.is_grid.any() else np.inf
+    return np.minimum(horizon.conditions.import_limit_mw, grids_mw)
+
+
+def import_margin_mw(horizon: Horizon) -> FloatArray:
+    """Return how far a plan stays below the most that the external grids can give, in each period."""
+    most_mw = most_import_mw(horizon)
+    return MARGIN_OF_RATING * np.where(np.isfinite(most_mw), np.abs(most_mw), 0.0)
