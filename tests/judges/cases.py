@@ -125,6 +125,20 @@ def cigre_mv_storages(seed=0, start=12):
     return case
 
 
+def tap_changers(seed=0, start=12, continuous=False):
+    """CIGRE's MV net, whose transformers hold their low side near 1.02 pu. Ipopt knows no controllers."""
+    net = pn.create_cigre_network_mv()
+    taps = {"side": "hv", "neutral": 0, "pos": 0.0, "min": -9, "max": 9, "step_percent": 1.25}
+    for name, value in (taps | {"changer_type": "Ratio"}).items():
+        net.trafo[f"tap_{name}"] = value
+    for index in net.trafo.index:
+        if continuous:
+            pp.control.ContinuousTapControl(net, index, 1.02, tol=1e-5)
+        else:
+            pp.control.DiscreteTapControl(net, index, 1.01, 1.03)
+    return _feeder(net, [5, 7, 11, 14], 4, 25, seed, start, 0.7, min_vm_pu=0.965)
+
+
 def cigre_hv(seed=0, start=12):
     """Three generators hold their voltage, and are dispatched against the external grid's price."""
     net = pn.create_cigre_network_hv()

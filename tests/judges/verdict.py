@@ -2,9 +2,23 @@
 
 import functools
 
+import dr_aggregator as dra
 from tests.judges.cases import CASES, uncontrolled
 from tests.judges.ipopt_opf import NoOptimum, solve_ac_opf
 from tests.judges.replay import replay
+
+
+def solve_outer(net, fleets, *arguments, **options):
+    bids = {bus: [dra.Aggregation([part]).outer_bid() for part in fleet] for bus, fleet in fleets.items()}
+    return dra.solve_opf(net, bids, *arguments, **options)
+
+
+SOLVERS = {
+    "outer": solve_outer,
+    "negotiated": dra.negotiate,
+    "central": dra.solve_central,
+    "equilibrium": dra.solve_equilibrium,
+}
 
 
 class Judge:
