@@ -136,7 +136,7 @@ def tap_changers(seed=0, start=12, continuous=False):
             pp.control.ContinuousTapControl(net, index, 1.02, tol=1e-5)
         else:
             pp.control.DiscreteTapControl(net, index, 1.01, 1.03)
-    return _feeder(net, [5, 7, 11, 14], 4, 25, seed, start, 0.7, min_vm_pu=0.965)
+    return _feeder(net, [5, 7, 11, 14], 4, 35, seed, start, 0.6, min_vm_pu=0.97)
 
 
 def cigre_hv(seed=0, start=12):

@@ -58,6 +58,8 @@ class Program:
         g, *g_data = zip(*self.constraints, strict=True)
         x = casadi.vertcat(*x)
         ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "mu_strategy": "adaptive", "max_iter": 300}
+        # The problem is scaled already, and MUMPS's own scaling only takes time.
+        ipopt |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
         problem = {"x": x, "f": self.cost, "g": casadi.vertcat(*g)}
         solver = casadi.nlpsol("opf", "ipopt", problem, {"print_time": False, "ipopt": ipopt})
         data = zip(("lbx", "ubx", "x0", "lbg", "ubg"), map(np.concatenate, x_data + g_data), strict=True)

@@ -59,7 +59,7 @@ def test_every_solver_holds_the_limits_and_reaches_99_percent_of_ipopts_saving(n
 
 
 @pytest.mark.parametrize(
-    ("name", "seed", "start"), [("case33bw", 1, 9), ("cigre_lv", 2, 15), ("case30", 3, 0), ("case9", 4, 20)]
+    ("name", "seed", "start"), [("case33bw", 1, 9), ("cigre_lv", 2, 15), ("case30", 3, 13), ("case9", 4, 20)]
 )
 def test_the_same_holds_for_other_households_and_hours(name, seed, start):
     judge = judge_of(name, seed, start)
