@@ -1,8 +1,6 @@
 """The Minkowski sum of sets of loads, which is never enumerated."""
 
-import operator
 from collections.abc import Iterable, Sequence
-from functools import reduce
 from itertools import groupby
 
 import numpy as np
@@ -10,25 +8,27 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile
+from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices, as_floats, as_profile
 from dr_aggregator.flexibility.bids.tangent import tangent_bid
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import (
     BidRows,
     LinearForm,
     LoadSet,
-    Respond,
     Responder,
-    Response,
+    Responses,
     RowHints,
     Sharing,
+    added_by_site,
+    summed,
 )
+from dr_aggregator.flexibility.sets.placement import as_sites
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import Split, split_target
 from dr_aggregator.flexibility.splitting.first_period import JointLeeway
 
 
-class Aggregation:
+class Aggregation(LoadSet):
     """All the total profiles that some `StorageLoads`, `Polytope`s or other aggregations can draw together.
 
     Each part answers by its own method, so a general polytope does not slow the others down.
@@ -61,6 +61,10 @@ class Aggregation:
         return sum(part.count for part in self.parts)
 
     @property
+    def site_counts(self) -> Indices:
+        return np.sum([part.site_counts for part in self.parts], axis=0)
+
+    @property
     def periods(self) -> int:
         return self.parts[0].periods
 
@@ -72,12 +76,20 @@ class Aggregation:
         """Return the greatest direction @ total for each direction: (K, D) -> (K,). Exact."""
         return np.sum([part.support(directions) for part in self.parts], axis=0)
 
-    def cheapest(self, prices: ArrayLike) -> FloatArray:
-        """Return the total profile, (D,), that costs least at these prices.
+    def placed(self, sites: ArrayLike | None, site_count: int) -> "Aggregation":
+        if sites is None:
+            return Aggregation([part.placed(None, site_count) for part in self.parts])
+        own = np.split(as_sites(sites, self.count, site_count), self._edges())
+        return Aggregation([part.placed(s, site_count) for part, s in zip(self.parts, own, strict=True)])
 
-        Exact: a linear cost over a Minkowski sum separates into one problem for each load.
-        """
-        return np.sum([part.cheapest(prices) for part in self.parts], axis=0)
+    def at_site(self, site: int) -> "Aggregation":
+        return Aggregation([part.at_site(site) for part in self.parts if part.site_counts[site]])
+
+    def _edges(self) -> Indices:
+        return np.cumsum([part.count for part in self.parts])[:-1]
+
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        return np.sum([part.cheapest_at(prices, at) for part in self.parts], axis=0)
 
     def outer_bid(
         self, retentions: Sequence[float] | None = None, window_step: int | None = None
@@ -87,7 +99,7 @@ class Aggregation:
         The rows bound the power of each period and, for each retention, the energy stored up to each period;
         rows that all general polytopes share come on top. By default the retentions are 1 and the mean of
         those below 1. `window_step=k` also bounds the energy of every window of periods that starts at a
-        multiple of k.
+        multiple of k. The loads of each `power_scale` get such rows of their own, in their p.
         """
         return tangent_bid(self, retentions, window_step)
 
@@ -106,19 +118,22 @@ class Aggregation:
         """
         goal = as_profile("target", target, self.periods)
         signal = np.zeros(self.periods) if start is None else as_profile("start", start, self.periods).copy()
-        return split_target(self.responder(sharing or Sharing()), self.support, goal, signal, tolerance)
+        responder = self.responder(sharing or Sharing())
+        return split_target(responder, self, goal[None], signal[None], tolerance).only_site()
 
-    def row_hints(self) -> RowHints:
-        return reduce(operator.add, [part.row_hints() for part in self.parts])
+    def hints_at(self, at: Indices) -> list[RowHints]:
+        return added_by_site(part.hints_at(at) for part in self.parts)
 
-    def row_support(self, rows: BidRows) -> FloatArray:
-        return np.sum([part.row_support(rows) for part in self.parts], axis=0)
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        return added_by_site(part.supports_at(rows, at) for part in self.parts)
 
     def responder(self, sharing: Sharing | Sequence[Sharing]) -> "JointResponder":
         return JointResponder([part.responder(own) for part, own in self._with_sharings(sharing)])
 
     def leeway(self, sharing: Sharing | Sequence[Sharing]) -> JointLeeway:
-        return JointLeeway([part.leeway(own) for part, own in self._with_sharings(sharing)])
+        return JointLeeway(
+            [part.leeway(own) for part, own in self._with_sharings(sharing)], len(self.site_counts)
+        )
 
     def _with_sharings(self, sharing: Sharing | Sequence[Sharing]) -> Iterable[tuple[LoadSet, Sharing]]:
         sharings = self._for_each_part(sharing) if isinstance(sharing, Sharing) else sharing
@@ -127,8 +142,6 @@ class Aggregation:
         return zip(self.parts, sharings, strict=True)
 
     def _for_each_part(self, sharing: Sharing) -> list[Sharing]:
-        edges = np.cumsum([part.count for part in self.parts])[:-1]
-
         def cut(name: str, values: ArrayLike | None, dimensions: int) -> Sequence[ArrayLike | None]:
             array = None if values is None else as_floats(name, values)
             if array is None or array.ndim < dimensions or len(array) == 1:
@@ -137,7 +150,7 @@ class Aggregation:
                 raise InputError(
                     f"the sharing's {name} is for {len(array)} loads, but there are {self.count}"
                 )
-            return np.split(array, edges)
+            return np.split(array, self._edges())
 
         return list(map(Sharing, cut("reference", sharing.reference, 2), cut("weight", sharing.weight, 1)))
 
@@ -156,25 +169,21 @@ class Aggregation:
         return f"Aggregation({self.count} loads, {self.periods} periods)"
 
 
-class JointResponder:
-    """Several responders that follow one signal."""
+class JointResponder(Responder):
+    """Several responders that follow the same signals."""
 
     def __init__(self, parts: Sequence[Responder]) -> None:
         self.parts = parts
-        self.weight_sum = sum(part.weight_sum for part in parts)
+        self.weight_sums = np.sum([part.weight_sums for part in parts], axis=0)
+        self.sampled = np.any([part.sampled for part in parts], axis=0)
 
-    def respond(self, signal: FloatArray) -> Response:
-        return reduce(operator.add, [part.respond(signal) for part in self.parts])
+    def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
+        if len(self.parts) == 1:
+            return self.parts[0].respond_at(signals, at, rough)
+        return summed(signals.shape, (part.respond_where_loaded(signals, at, rough) for part in self.parts))
 
-    def sample(self) -> Respond | None:
-        samples = [part.sample() for part in self.parts]
-        if not any(samples):
-            return None
-        estimates = [sample or part.respond for sample, part in zip(samples, self.parts, strict=True)]
-        return lambda signal: reduce(operator.add, [estimate(signal) for estimate in estimates])
-
-    def commit(self, signal: FloatArray) -> bool:
-        return sum(part.commit(signal) for part in self.parts) > 0  # no part may be skipped
+    def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
+        return np.any([part.commit_at(signals, at) for part in self.parts], axis=0)
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
         return np.concatenate([part.profiles(signal, periods) for part in self.parts])

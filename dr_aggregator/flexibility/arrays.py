@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 from dr_aggregator.errors import InputError
 
 FloatArray = NDArray[np.float64]
+BoolArray = NDArray[np.bool_]
+Indices = NDArray[np.int64]
 
 
 def as_floats(name: str, values: ArrayLike) -> FloatArray:

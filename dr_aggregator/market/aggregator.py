@@ -1,21 +1,22 @@
 """The aggregator's side of one horizon: bid for the loads on offer, then split the dispatch among them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from dr_aggregator.flexibility.aggregation import Aggregation, JointResponder
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.bids.margin import WithMargin
-from dr_aggregator.flexibility.bids.tangent import tangent_bid
-from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, Sharing
+from dr_aggregator.flexibility.bids.tangent import tangent_bids
+from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, RowHints, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.flexibility.splitting.disaggregation import Split, Support, split_rolling, split_target
-from dr_aggregator.flexibility.splitting.first_period import JointLeeway, Reach, signal_for
+from dr_aggregator.flexibility.splitting.disaggregation import Split, split_rolling, split_target
+from dr_aggregator.flexibility.splitting.first_period import JointLeeway, Reach, signals_for
 from dr_aggregator.market.price_takers import (
     DEFAULT_RELUCTANCE,
     LEAST_RELUCTANCE,
@@ -23,6 +24,8 @@ from dr_aggregator.market.price_takers import (
     Demand,
     PriceTakers,
     Reluctant,
+    as_site_rows,
+    placed,
 )
 from dr_aggregator.schema import Model
 
@@ -45,6 +48,7 @@ class Offered(NamedTuple):
     loads: LoadSet
     sharing: Sharing
     reluctance: float | None = None  # in place of the aggregator's
+    sites: ArrayLike | None = None  # (N,): the position of each load's site; None is the first for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,44 +59,113 @@ class Allocation:
 
 
 class Portfolio:
-    """The offers of one horizon, in MW."""
+    """The offers of one horizon, in MW.
 
-    def __init__(self, offers: Sequence[Offered], bidding: Bidding) -> None:
-        self._offers, self._bidding = offers, bidding
+    With a number of `sites`, prices, dispatches and totals have a first axis with an entry for each site,
+    and bids and classes come in a list.
+    """
+
+    def __init__(self, offers: Sequence[Offered], bidding: Bidding, sites: int | None = None) -> None:
+        self._offers, self._bidding, self.sites = offers, bidding, sites
+        self._at = np.arange(sites or 1)
         self._takers: PriceTakers | None = None
         self._answered: list[tuple[FloatArray, FloatArray]] = []  # prices, and the loads' total at them
 
     @cached_property
-    def classes(self) -> dict[str, Biddable]:
-        members: dict[str, list[Offered]] = {}
-        for offer in self._offers:
-            members.setdefault("pooled" if self._bidding.bid == "pooled" else offer.kind, []).append(offer)
-        return {kind: self._held_back(members[kind]) for kind in sorted(members)}
+    def _loads(self) -> list[LoadSet]:
+        return [placed(offer.loads, offer.sites, self.sites) for offer in self._offers]
 
-    def _held_back(self, offers: Sequence[Offered]) -> Biddable:
-        loads = Aggregation([offer.loads for offer in offers])
-        if not self._bidding.margin:
-            return loads
-        at_rest = loads.responder([offer.sharing for offer in offers]).respond(np.zeros(loads.periods))
-        return WithMargin(loads, at_rest.total, self._bidding.margin)
+    def _as_asked(self, by_site: Any) -> Any:
+        return by_site[0] if self.sites is None else by_site
 
-    def bids(self) -> dict[str, Polytope]:
+    @cached_property
+    def _members(self) -> dict[str, tuple[Aggregation, list[Sharing]]]:
+        rows: dict[str, list[int]] = {}
+        for k, offer in enumerate(self._offers):
+            rows.setdefault("pooled" if self._bidding.bid == "pooled" else offer.kind, []).append(k)
+        return {
+            kind: (Aggregation([self._loads[k] for k in own]), [self._offers[k].sharing for k in own])
+            for kind, own in sorted(rows.items())
+        }
+
+    @cached_property
+    def _classes(self) -> dict[str, Biddable]:
+        """Each class at all sites, less the margin."""
+        classes: dict[str, Biddable] = {}
+        for kind, (loads, sharings) in self._members.items():
+            classes[kind] = loads
+            if self._bidding.margin:
+                at_rest = loads.responder(sharings).respond_at(
+                    np.zeros((len(self._at), loads.periods)), self._at
+                )
+                classes[kind] = WithMargin(loads, at_rest.totals, self._bidding.margin)
+        return classes
+
+    def _for_each_site(self, answer: Callable[[str, Indices], Sequence[Any]]) -> list[dict[str, Any]]:
+        """Collect the answers of each class for the sites at which it has loads."""
+        by_site: list[dict[str, Any]] = [{} for _ in self._at]
+        for kind, (loads, _) in self._members.items():
+            at = self._at if self.sites is None else np.flatnonzero(loads.site_counts)
+            for site, own in zip(at, answer(kind, at) if len(at) else [], strict=True):
+                by_site[site][kind] = own
+        return by_site
+
+    @cached_property
+    def classes(self) -> Any:
+        """The sets behind the bids, by class. `cheapest` asks those of all sites at once."""
+        return self._as_asked(
+            self._for_each_site(lambda kind, at: [_AtSite(self._classes[kind], site) for site in at])
+        )
+
+    def bids(self) -> Any:
+        """Return a `Polytope` for each class."""
+        return self._as_asked(
+            [
+                {kind: Polytope(rows.matrix(), limits) for kind, (rows, limits) in own.items()}
+                for own in self.compact_bids()
+            ]
+        )
+
+    def compact_bids(self) -> list[dict[str, tuple[BidRows, FloatArray]]]:
+        """Return each site's bids as their rows and right-hand sides, without the rows' dense matrices."""
         rows = self._bidding.retentions, self._bidding.window_step
-        return {kind: tangent_bid(loads, *rows) for kind, loads in self.classes.items()}
+        return self._for_each_site(lambda kind, at: tangent_bids(self._classes[kind], at, *rows))
 
     def boxes(self) -> list[FloatArray]:
         """Return the right-hand sides with which each class's bid would begin: those of I and -I."""
-        return [loads.row_support(BidRows(loads.periods, ())) for loads in self.classes.values()]
+        return [self._as_asked(self._box(loads)) for loads in self._classes.values()]
+
+    def _box(self, loads: Biddable) -> FloatArray:
+        return np.array(loads.supports_at([BidRows(loads.periods, ())] * len(self._at), self._at))
+
+    def first_ranges(self) -> FloatArray:
+        """Return the least and the most power that the bids allow in the first period: (2,) or (2, S)."""
+        ranges = np.zeros((len(self._at), 2))
+        for loads in self._classes.values():
+            ranges += self._box(loads)[:, [loads.periods, 0]] * [-1, 1]
+        return self._as_asked(ranges).T
+
+    def cheapest(self, prices: FloatArray) -> dict[str, FloatArray]:
+        """Return each class's cheapest total for K series of prices: (K, D), or (S, K, D)."""
+        prices = as_site_rows("prices", prices, self.sites, None, self._periods)
+        return {
+            kind: self._as_asked(loads.cheapest_at(prices, self._at)) for kind, loads in self._classes.items()
+        }
+
+    @property
+    def _periods(self) -> int | None:
+        return self._offers[0].loads.periods if self._offers else None
 
     def demand(self, prices: FloatArray, rough: bool = False, reluctance: float | None = None) -> Demand:
         """Return what the loads draw at these prices. The first call's `reluctance` replaces theirs."""
         if self._takers is None:
             usual = self._bidding.reluctance or DEFAULT_RELUCTANCE
             parts = [
-                Reluctant(offer.loads, offer.sharing, reluctance or offer.reluctance or usual)
+                Reluctant(offer.loads, offer.sharing, reluctance or offer.reluctance or usual, offer.sites)
                 for offer in self._offers
             ]
-            self._takers = PriceTakers(parts, len(prices), self._bidding.margin)
+            periods = self._periods or prices.shape[-1]
+            self._takers = PriceTakers(parts, periods, self._bidding.margin, self.sites)
         demand = self._takers.demand(prices, rough)
         if not demand.estimated:
             self._answered.append((prices, demand.total_mw))
@@ -103,41 +176,43 @@ class Portfolio:
 
         A dispatch that is one of the answers of `demand` needs no search.
         """
+        targets = as_site_rows("the dispatch", dispatch_mw, self.sites, self._periods)
         for prices, total_mw in reversed(self._answered):
             if self._takers and np.abs(total_mw - dispatch_mw).max() <= _SAME * np.abs(dispatch_mw).max():
                 setpoints_mw = [profiles[:, 0] for profiles in self._takers.profiles(prices, 1)]
                 return Allocation(setpoints_mw, total_mw, dispatch_mw - total_mw)
         if not self._offers:
-            return Allocation([], np.zeros(len(dispatch_mw)), dispatch_mw)
-        responder, support = self._joined()
-        split = split_rolling(responder, support, dispatch_mw, deliverable)
-        return _allocation(responder, split, dispatch_mw)
+            return Allocation([], np.zeros(dispatch_mw.shape), dispatch_mw)
+        responder, loads = self._joined()
+        return self._allocation(responder, split_rolling(responder, loads, targets, deliverable), dispatch_mw)
 
     def reach(self) -> Reach:
         """Return what the loads can draw in the first period, whatever the margin."""
-        return self._leeway[1]
+        reach = self._leeway[1]
+        return Reach(*(float(value[0]) for value in reach)) if self.sites is None else reach
 
     def obey(self, dispatch_mw: FloatArray) -> Allocation:
         """Meet a dispatch's first period as nearly as can be. Later ones, if given, only steer who moves."""
         leeway, reach = self._leeway
-        if len(dispatch_mw) == 1 or not self._offers:
-            signal = signal_for(leeway, reach, dispatch_mw[0])
-            total_mw = np.clip(dispatch_mw, reach.least, reach.most)
+        asked = as_site_rows("the dispatch", dispatch_mw, self.sites, None)
+        allowed = np.clip(asked, reach.least[:, None], reach.most[:, None])
+        if asked.shape[1] == 1 or not self._offers:
+            signals, total_mw = signals_for(leeway, reach, asked[:, 0]), self._as_asked(allowed)
             return Allocation(
-                [part.powers(signal) for part in leeway.parts], total_mw, dispatch_mw - total_mw
+                [part.powers(signals) for part in leeway.parts], total_mw, dispatch_mw - total_mw
             )
+        responder, loads = self._joined()
         # A period far out of range would drown the others in the search's relative precision.
-        box = sum(offer.loads.row_support(BidRows(len(dispatch_mw), ())) for offer in self._offers)
-        most, negated_least = np.reshape(box, (2, -1))
-        target = np.clip(dispatch_mw, -negated_least, most)
-        target[0] = min(max(dispatch_mw[0], reach.least), reach.most)
-        responder, support = self._joined()
-        split = split_rolling(responder, support, target, deliverable=False, insist=True)
-        return _allocation(responder, split, dispatch_mw)
+        most, negated_least = np.split(self._box(loads), 2, axis=1)
+        targets = np.clip(asked, -negated_least, most)
+        targets[:, 0] = allowed[:, 0]
+        split = split_rolling(responder, loads, targets, deliverable=False, insist=True)
+        return self._allocation(responder, split, dispatch_mw)
 
     @cached_property
     def _leeway(self) -> tuple[JointLeeway, Reach]:
-        leeway = JointLeeway([offer.loads.leeway(offer.sharing) for offer in self._offers])
+        pairs = zip(self._loads, self._offers, strict=True)
+        leeway = JointLeeway([loads.leeway(offer.sharing) for loads, offer in pairs], len(self._at))
         return leeway, leeway.reach()
 
     def split_whole(self, dispatch_mw: FloatArray | None) -> list[FloatArray]:
@@ -147,17 +222,46 @@ class Portfolio:
         """
         if not self._offers:
             return []
-        responder, support = self._joined()
-        signal = np.zeros(self._offers[0].loads.periods)
+        responder, loads = self._joined()
+        signals = np.zeros((len(self._at), loads.periods))
         if dispatch_mw is not None:
-            signal = split_target(responder, support, dispatch_mw, signal, _WHOLE_TOLERANCE).signal
-        return [part.profiles(signal, len(signal)) for part in responder.parts]
+            targets = as_site_rows("the dispatch", dispatch_mw, self.sites, loads.periods)
+            signals = split_target(responder, loads, targets, signals, _WHOLE_TOLERANCE).signal
+        return [part.profiles(signals, loads.periods) for part in responder.parts]
 
-    def _joined(self) -> tuple[JointResponder, Support]:
-        fleet = Aggregation([offer.loads for offer in self._offers])
-        return fleet.responder([offer.sharing for offer in self._offers]), fleet.support
+    def _joined(self) -> tuple[JointResponder, Aggregation]:
+        loads = Aggregation(self._loads)
+        return loads.responder([offer.sharing for offer in self._offers]), loads
+
+    def _allocation(self, responder: JointResponder, split: Split, dispatch_mw: FloatArray) -> Allocation:
+        setpoints_mw = [part.profiles(split.signal, 1)[:, 0] for part in responder.parts]
+        total_mw = self._as_asked(split.total)
+        return Allocation(setpoints_mw, total_mw, dispatch_mw - total_mw)
 
 
-def _allocation(responder: JointResponder, split: Split, dispatch_mw: FloatArray) -> Allocation:
-    setpoints_mw = [part.profiles(split.signal, 1)[:, 0] for part in responder.parts]
-    return Allocation(setpoints_mw, split.total, dispatch_mw - split.total)
+def site_sets(offers: Sequence[Offered], sites: int) -> list[Aggregation | None]:
+    """Return the loads of each site as a set of their own, or None where there are none."""
+    if not offers:
+        return [None] * sites
+    loads = Aggregation([offer.loads.placed(offer.sites, sites) for offer in offers])
+    return [loads.at_site(site) if count else None for site, count in enumerate(loads.site_counts)]
+
+
+class _AtSite(Biddable):
+    """One site of a set, as if it were the only one."""
+
+    def __init__(self, loads: Biddable, site: int) -> None:
+        self._loads, self._site = loads, site
+
+    @property
+    def periods(self) -> int:
+        return self._loads.periods
+
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        return self._loads.cheapest_at(prices, at + self._site)
+
+    def hints_at(self, at: Indices) -> list[RowHints]:
+        return self._loads.hints_at(at + self._site)
+
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        return self._loads.supports_at(rows, at + self._site)

@@ -7,15 +7,23 @@ At prices p, load i draws the profile x in its set that minimises
 which is a `Responder`'s projection for the signal -p / reluctance, with the ranges as weights.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets.interface import LoadSet, Respond, Response, Sharing, profiles_held_back
+from dr_aggregator.flexibility.sets.interface import (
+    LoadSet,
+    Responder,
+    Responses,
+    Sharing,
+    profiles_held_back,
+)
 
 DEFAULT_RELUCTANCE = 5.0  # currency/MWh
 # Beyond these, the loads' own profiles would drown in rounding, or the prices would.
@@ -28,17 +36,20 @@ _WORTH_ESTIMATING = 2_000_000  # loads × periods; with fewer, a pass takes no l
 class Question(NamedTuple):
     """It wants a `Demand`, for which an estimate may do, or the cheapest total without any reluctance."""
 
-    prices: FloatArray  # (D,)
+    prices: FloatArray  # (D,), or (S, D) for several sites
     wants: Literal["demand", "estimate", "cheapest"]
 
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """The answer to one price series. Everything in it is a sum over the loads."""
+    """The answer to one price series. Everything in it is a sum over the loads.
+
+    For several sites, `total_mw`, `slopes` and `steepest` have a first axis with an entry for each.
+    """
 
     total_mw: FloatArray  # (D,)
     slopes: FloatArray  # (D, D): the fall in the total for each currency/MWh by which a price rises
-    steepest: float  # what no slope can exceed at any prices
+    steepest: Any  # what no slope can exceed at any prices
     reluctance_cost: float  # currency/h, summed over the periods
     estimated: bool = False  # from a sample of the loads, and so not to be dispatched
 
@@ -47,48 +58,83 @@ class Reluctant(NamedTuple):
     loads: LoadSet
     sharing: Sharing  # only its reference counts
     reluctance: float
+    sites: ArrayLike | None = None  # (N,): the position of each load's site; None is the first for all
 
 
 class PriceTakers:
-    """With a `margin`, that share of each load keeps to what it would draw at prices of zero."""
+    """With a `margin`, that share of each load keeps to what it would draw at prices of zero.
 
-    def __init__(self, parts: Sequence[Reluctant], periods: int, margin: float = 0.0) -> None:
-        self._responders = [part.loads.responder(Sharing(part.sharing.reference)) for part in parts]
+    With a number of `sites`, prices are (S, D) and the answers are by site.
+    """
+
+    def __init__(
+        self, parts: Sequence[Reluctant], periods: int, margin: float = 0.0, sites: int | None = None
+    ) -> None:
+        self._sites, self._at = sites, np.arange(sites or 1)
+        self._responders = [
+            placed(part.loads, part.sites, sites).responder(Sharing(part.sharing.reference)) for part in parts
+        ]
         self._reluctances = [part.reluctance for part in parts]
         self._periods, self._margin = periods, margin
-        self._large = sum(part.loads.count for part in parts) * periods >= _WORTH_ESTIMATING
+        large = sum(part.loads.count for part in parts) * periods >= _WORTH_ESTIMATING
+        self._estimates = large and any(responder.sampled.any() for responder in self._responders)
 
     def demand(self, prices: FloatArray, rough: bool = False) -> Demand:
         """If the answer may be `rough`, a large fleet estimates it."""
-        estimated = rough and self._large and any(self._samples)
-        total = Response(np.zeros(self._periods), np.zeros((self._periods, self._periods)), 0.0)
-        steepest = 0.0
-        for k, (responder, reluctance) in enumerate(zip(self._responders, self._reluctances, strict=True)):
-            part = ((estimated and self._samples[k]) or responder.respond)(-prices / reluctance)
-            total += Response(part.total, part.jacobian / reluctance, part.penalty * reluctance)
-            steepest += responder.weight_sum / reluctance
-        free = 1 - self._margin
-        total_mw = self._margin * self._at_rest_mw + free * total.total if self._margin else total.total
-        return Demand(total_mw, free * total.jacobian, free * steepest, free * total.penalty, estimated)
+        estimated, free = rough and self._estimates, 1 - self._margin
+        total_mw, slopes, costs = self._respond(prices, estimated)
+        steepest = np.zeros(len(self._at))
+        for responder, reluctance in zip(self._responders, self._reluctances, strict=True):
+            steepest += responder.weight_sums / reluctance
+        if self._margin:
+            total_mw = self._margin * self._at_rest_mw + free * total_mw
+            slopes *= free
+        cost = free * float(costs.sum())
+        if self._sites is None:
+            return Demand(total_mw[0], slopes[0], free * float(steepest[0]), cost, estimated)
+        return Demand(total_mw, slopes, free * steepest, cost, estimated)
+
+    def _respond(self, prices: FloatArray, rough: bool) -> Responses:
+        total = Responses.zeros(len(self._at), self._periods)
+        for responder, signals, reluctance in self._signals(prices):
+            places, part = responder.respond_where_loaded(signals, self._at, rough)
+            if part:
+                total.add(places, part, reluctance)
+        return total
+
+    def _signals(self, prices: FloatArray) -> Iterator[tuple[Responder, FloatArray, float]]:
+        prices = as_site_rows("prices", prices, self._sites, self._periods)
+        for responder, reluctance in zip(self._responders, self._reluctances, strict=True):
+            yield responder, -prices / reluctance, reluctance
 
     def profiles(self, prices: FloatArray, periods: int) -> list[FloatArray]:
         """Return the first periods of each part's loads, all of them physical."""
         return [
-            profiles_held_back(responder, -prices / reluctance, periods, self._margin)
-            for responder, reluctance in zip(self._responders, self._reluctances, strict=True)
+            profiles_held_back(responder, signals, periods, self._margin)
+            for responder, signals, _ in self._signals(prices)
         ]
 
     def commit(self, prices: FloatArray) -> bool:
         """Narrow the lossy loads whose answer would burn energy; return whether there were any."""
-        pairs = zip(self._responders, self._reluctances, strict=True)
-        vars(self).pop("_samples", None)
-        return sum(responder.commit(-prices / reluctance) for responder, reluctance in pairs) > 0
-
-    @cached_property
-    def _samples(self) -> list[Respond | None]:
-        return [responder.sample() for responder in self._responders]
+        return bool(np.any([responder.commit_at(s, self._at) for responder, s, _ in self._signals(prices)]))
 
     @cached_property
     def _at_rest_mw(self) -> FloatArray:
-        rest = np.zeros(self._periods)
-        return sum((responder.respond(rest).total for responder in self._responders), rest)
+        shape = (self._periods,) if self._sites is None else (self._sites, self._periods)
+        return self._respond(np.zeros(shape), False).totals
+
+
+def placed(loads: LoadSet, load_sites: ArrayLike | None, sites: int | None) -> LoadSet:
+    """Return the loads at their sites. Without a number of `sites`, they count as one."""
+    return loads if sites is None else loads.placed(load_sites, sites)
+
+
+def as_site_rows(name: str, values: FloatArray, sites: int | None, *axes: int | None) -> FloatArray:
+    """Return an array with a first axis of sites, which it lacks if `sites` is None. None is any length."""
+    wanted = axes if sites is None else (sites, *axes)
+    if values.ndim != len(wanted) or any(
+        n not in (None, m) for n, m in zip(wanted, values.shape, strict=True)
+    ):
+        shape = " × ".join("any" if n is None else str(n) for n in wanted)
+        raise InputError(f"{name} has shape {values.shape}; give {shape} values")
+    return values[None] if sites is None else values

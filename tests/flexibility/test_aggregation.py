@@ -138,7 +138,7 @@ def test_large_fleet_that_is_rehearsed_on_a_sample_gets_the_same_guarantees(dist
     fleet, direction = random_fleet(4, 4000, 12), np.random.default_rng(4).normal(size=12)
     nearest = aggregate(fleet).cheapest(-direction)
     split = aggregate(fleet).disaggregate(nearest + distance * direction)
-    assert split.responder.sample() is not None
+    assert split.responder.sampled.all()
     assert violation(fleet, split.profiles) < 1e-9
     assert norm(split.profiles.sum(axis=0) - nearest) <= 1e-4 * norm(nearest)
 

@@ -6,6 +6,7 @@ import pytest
 import dr_aggregator as dra
 from dr_aggregator.flexibility.kernels.chain import BUDGET, LINEAR, LOSSY
 from dr_aggregator.flexibility.sets.interface import BidRows
+from dr_aggregator.flexibility.sets.placement import ONLY_SITE
 from tests.flexibility.fleets import lp_support, random_fleet, states, violation
 
 
@@ -151,7 +152,7 @@ def test_the_first_period_is_the_same_with_and_without_another_pass():
     signal[0] = -5  # in place: the responder must not take it for the one that it knows
     assert agrees()
     responder.respond(signal)
-    assert responder.commit(signal) and agrees()
+    assert responder.commit_at(signal[None], ONLY_SITE).all() and agrees()
     responder.respond(signal)
     assert agrees()
 
@@ -160,5 +161,5 @@ def test_a_sample_leaves_the_first_period_of_the_last_pass_alone():
     responder = dra.StorageLoads(**mixture(8, 1500, 4)).responder(dra.Sharing(0.0, 1.0))
     signal = np.array([0.4, -1, 1, 0])
     responder.respond(signal)
-    responder.sample()(signal)
+    responder.respond_at(signal[None], ONLY_SITE, rough=True)
     assert responder.profiles(signal, 1) == pytest.approx(responder.profiles(signal, 4)[:, :1], abs=1e-12)

@@ -38,7 +38,8 @@ def qp_nearest(fleet, target):
 
 def split_for(fleet, target, weight=None, **options):
     loads = dra.StorageLoads(**fleet)
-    split = split_rolling(loads.responder(dra.Sharing(weight=weight)), loads.support, target, **options)
+    responder = loads.responder(dra.Sharing(weight=weight))
+    split = split_rolling(responder, loads, target[None], **options).only_site()
     assert violation(fleet, split.profiles) < 1e-9
     assert split.shortfall == pytest.approx(target - split.profiles.sum(axis=0), abs=1e-8 * norm(target))
     return split
@@ -71,7 +72,7 @@ def test_fleet_with_a_sample_gets_the_same_precision_in_few_passes(distance):
     nearest = dra.StorageLoads(**fleet).cheapest(-direction)
     target = nearest + distance * norm(nearest) * direction / norm(direction)
     split = split_for(fleet, target, deliverable=False)
-    assert split.responder.sample() is not None
+    assert split.responder.sampled.all()
     assert_nearly_nearest(split, target, nearest)
     assert split.passes <= 15
 

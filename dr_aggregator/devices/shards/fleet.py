@@ -16,7 +16,7 @@ from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.devices.shards.sets import ShardedLoads
 from dr_aggregator.devices.shards.worker import Shard, ShardError
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import (
     LoadSet,
     Sharing,
@@ -102,6 +102,18 @@ class ShardedFleet:
     def hold(self, wishes_mw: FloatArray) -> FloatArray:
         parts = np.split(wishes_mw, self._edges[1:-1])
         return np.concatenate(self._call_each("tell", [("hold", part) for part in parts]))
+
+    def place(self, device_sites: Indices) -> None:
+        """Tell the shards the position of each device's site, for all the questions that follow."""
+        if len(device_sites) != self._edges[-1]:
+            raise InputError(
+                f"there are {len(device_sites)} sites for {self._edges[-1]} devices; give one each"
+            )
+        self._call_each("place", [(part,) for part in np.split(np.asarray(device_sites), self._edges[1:-1])])
+
+    def power_by_site(self, site_count: int) -> FloatArray:
+        """Return what each site drew in the last period, in MW."""
+        return np.sum(self.call("power_by_site", site_count), axis=0)
 
     def state(self) -> dict[str, Any]:
         """Return the state of the whole fleet, which does not depend on the shards."""

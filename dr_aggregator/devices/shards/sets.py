@@ -1,100 +1,121 @@
 """The set of a fleet in shards. Each answer is the sum of the shards' answers."""
 
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import (
     BidRows,
     LinearForm,
-    Respond,
+    LoadSet,
     Responder,
-    Response,
+    Responses,
     RowHints,
     Sharing,
+    added_by_site,
+    summed,
 )
 from dr_aggregator.flexibility.splitting.first_period import Leeway, Reach
 
 Call = Callable[..., list[Any]]  # calls a method of every shard, and returns the answers that are not None
 
+_NOT_CENTRAL = "the central mode needs all loads in one process; run it without [dask]"
 
-@dataclass(frozen=True, eq=False)
-class ShardedLoads:
-    call: Call
-    count: int
-    periods: int
-    relaxed: bool
 
-    def _sum(self, question: str, *arguments: Any) -> Any:
-        return reduce(operator.add, self.call("ask", question, *arguments))
+class ShardedLoads(LoadSet):
+    """Every question names the number of sites, and is one round trip for all of them."""
+
+    def __init__(self, call: Call, count: int, periods: int, relaxed: bool, site_count: int = 1) -> None:
+        self._call, self._site_count = call, site_count
+        self._count, self._periods, self._relaxed = count, periods, relaxed
+
+    @property
+    def count(self) -> int:
+        return self._count
+
+    @property
+    def periods(self) -> int:
+        return self._periods
+
+    @property
+    def relaxed(self) -> bool:
+        return self._relaxed
+
+    @cached_property
+    def site_counts(self) -> Indices:
+        return np.sum(self._call("site_counts", self._site_count), axis=0)
+
+    def placed(self, sites: ArrayLike | None, site_count: int) -> "ShardedLoads":
+        """The shards know their devices' sites from `ShardedFleet.place`, so `sites` is not used."""
+        return ShardedLoads(self._call, self.count, self.periods, self.relaxed, site_count)
+
+    def _ask(self, question: str, *arguments: Any) -> list[Any]:
+        return self._call("ask", self._site_count, question, *arguments)
 
     def support(self, directions: ArrayLike) -> FloatArray:
-        return self._sum("support", directions)
+        return reduce(operator.add, self._ask("support", directions))
 
-    def cheapest(self, prices: ArrayLike) -> FloatArray:
-        return self._sum("cheapest", prices)
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        return reduce(operator.add, self._ask("cheapest_at", prices, at))
 
-    def row_hints(self) -> RowHints:
-        return self._sum("row_hints")
+    def hints_at(self, at: Indices) -> list[RowHints]:
+        return added_by_site(self._ask("hints_at", at))
 
-    def row_support(self, rows: BidRows) -> FloatArray:
-        return self._sum("row_support", rows)
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        return added_by_site(self._ask("supports_at", rows, at))
 
     def responder(self, sharing: Sharing) -> Responder:
         """Each shard uses the sharing that it made with its offer; without its weights, if this has none."""
-        return _ShardedResponder(self.call, sharing.weight is not None)
+        return _ShardedResponder(self._call, (self._site_count, sharing.weight is not None))
 
     def leeway(self, sharing: Sharing) -> Leeway:
-        return _ShardedLeeway(self.call)
+        return _ShardedLeeway(self._call, self._site_count)
+
+    def at_site(self, site: int) -> LoadSet:
+        raise InputError(_NOT_CENTRAL)
 
     def linear_form(self) -> LinearForm:
-        raise InputError("the central mode needs all loads in one process; run it without [dask]")
+        raise InputError(_NOT_CENTRAL)
 
 
-class _ShardedResponder:
-    def __init__(self, call: Call, weighted: bool) -> None:
-        self._call = call
-        extent = np.sum(call("start_responder", weighted), axis=0)
-        self.weight_sum: float = next(iter(call("join_responder", extent)), extent[1])
+class _ShardedResponder(Responder):
+    def __init__(self, call: Call, key: tuple[int, bool]) -> None:
+        self._call, self._key = call, key
+        extent = np.sum(call("start_responder", key), axis=0)
+        unjoined = extent[1], np.zeros(key[0], np.bool_)
+        self.weight_sums, self.sampled = next(iter(call("join_responder", key, extent)), unjoined)
 
-    def respond(self, signal: FloatArray) -> Response:
-        return reduce(operator.add, self._call("follow", "respond", signal))
+    def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
+        return summed(signals.shape, self._call("respond", self._key, signals, at, rough))
 
-    def sample(self) -> Respond | None:
-        if not any(self._call("start_sample")):
-            return None
-        return lambda signal: reduce(operator.add, self._call("estimate", signal))
-
-    def commit(self, signal: FloatArray) -> bool:
-        return any(self._call("follow", "commit", signal))
+    def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
+        return np.any(self._call("commit", self._key, signals, at), axis=0)
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
         return self.keep_profiles(signal, periods, 0.0)
 
     def keep_profiles(self, signal: FloatArray, periods: int, margin: float) -> FloatArray:
         """Leave the profiles on the workers, for the fleet to use, and return no rows."""
-        self._call("keep_profiles", signal, periods, margin)
+        self._call("keep_profiles", self._key, signal, periods, margin)
         return np.empty((0, periods))
 
 
 class _ShardedLeeway:
-    def __init__(self, call: Call) -> None:
-        self._call = call
-        call("start_leeway")
+    def __init__(self, call: Call, site_count: int) -> None:
+        self._call, self._site_count = call, site_count
 
     def reach(self) -> Reach:
-        return reduce(Reach.joined, self._call("lean", "reach"))
+        return reduce(Reach.joined, self._call("lean", self._site_count, "reach"))
 
-    def respond(self, signal: float) -> FloatArray:
-        return np.sum(self._call("lean", "respond", signal), axis=0)
+    def respond(self, signals: FloatArray) -> FloatArray:
+        return np.sum(self._call("lean", self._site_count, "respond", signals), axis=0)
 
-    def powers(self, signal: float) -> FloatArray:
-        self._call("keep_powers", signal)
+    def powers(self, signals: FloatArray) -> FloatArray:
+        self._call("keep_powers", signals)
         return np.empty(0)

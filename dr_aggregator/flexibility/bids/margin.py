@@ -1,23 +1,34 @@
 """A set held back from its limits, as a reserve against what the model does not know."""
 
-from numpy.typing import ArrayLike
+from collections.abc import Sequence
+from functools import lru_cache
 
-from dr_aggregator.flexibility.arrays import FloatArray
+import numpy as np
+
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, RowHints
 
 
-class WithMargin:
+class WithMargin(Biddable):
     """margin * centre + (1 - margin) * loads. It is for bidding: a split may use the whole set."""
 
     def __init__(self, loads: Biddable, centre: FloatArray, margin: float) -> None:
-        self.periods = loads.periods
-        self._loads, self._held, self._share = loads, margin * centre, 1 - margin
+        """`centre` is (S, D), or (D,) for one site."""
+        self._loads, self._held, self._share = loads, margin * np.atleast_2d(centre), 1 - margin
 
-    def cheapest(self, prices: ArrayLike) -> FloatArray:
-        return self._held + self._share * self._loads.cheapest(prices)
+    @property
+    def periods(self) -> int:
+        return self._loads.periods
 
-    def row_hints(self) -> RowHints:
-        return self._loads.row_hints()
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        return self._held[at, None] + self._share * self._loads.cheapest_at(prices, at)
 
-    def row_support(self, rows: BidRows) -> FloatArray:
-        return rows.matrix() @ self._held + self._share * self._loads.row_support(rows)
+    def hints_at(self, at: Indices) -> list[RowHints]:
+        return self._loads.hints_at(at)
+
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        matrix = lru_cache(1)(BidRows.matrix)  # neighbouring sites often have the same rows
+        return [
+            matrix(own) @ self._held[site] + self._share * support
+            for own, site, support in zip(rows, at, self._loads.supports_at(rows, at), strict=True)
+        ]

@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.threads import Jobs, kernel
-
-Indices = NDArray[np.int64]
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, kernel
 
 INFEASIBLE, STALLED = -1, -2  # in place of a number of active rows
 _DEPENDENT = 1e-11  # a row this near to the span of the active ones lies in it
@@ -229,7 +227,8 @@ def _hold_equalities(s: Stack, load: int, x: FloatArray, Q: FloatArray, R: Float
 
 @kernel
 def project(
-    jobs: Jobs,
+    jobs: SiteJobs,
+    rows: Indices,
     s: Stack,
     points: FloatArray,
     weights: FloatArray,
@@ -247,7 +246,7 @@ def project(
     Q, R = np.empty((periods, periods)), np.empty((periods, periods))
     for job in range(len(jobs)):
         slot = jobs[job, 0]
-        for load in range(jobs[job, 1], jobs[job, 2]):
+        for load in rows[jobs[job, 1] : jobs[job, 2]]:
             x, q = nearest[load], counts[load]
             # Rounding can make a set without interior look empty, or a degenerate vertex circle.
             for slack in (1e-13, 1e-12, 1e-11, 1e-9):
@@ -325,24 +324,32 @@ def _climb(
 
 @kernel
 def maximise(
-    jobs: Jobs, s: Stack, inside: FloatArray, directions: FloatArray, values: FloatArray, last: FloatArray
+    jobs: SiteJobs,
+    rows: Indices,
+    s: Stack,
+    inside: FloatArray,
+    directions: FloatArray,
+    values: FloatArray,
+    last: FloatArray,
 ) -> None:
     """Write each load's support, (N, K), or NaN where it could not be proved, and its last vertex, (N, D).
 
-    The walk starts at the load's point in `inside`, and each direction starts where the one before ended.
+    `directions` is (sites asked, K, D). The walk starts at the load's point in `inside`, and each direction
+    starts where the one before ended.
     """
     periods = inside.shape[1]
     Q, R, active = np.empty((periods, periods)), np.empty((periods, periods)), np.empty(periods, np.int64)
     for job in range(len(jobs)):
-        for load in range(jobs[job, 1], jobs[job, 2]):
+        own = directions[jobs[job, 3]]
+        for load in rows[jobs[job, 1] : jobs[job, 2]]:
             x, q, first = last[load], STALLED, s.first[load]
             room = np.empty(s.first[load + 1] - first)
-            for k in range(len(directions)):
+            for k in range(len(own)):
                 if q < 0 or k % 256 == 0:  # fresh factors now and then keep rounding from piling up
                     _reset(Q)
                     x[:], q = 0.0, 0
                     _add(x, 1.0, inside[load])
                     for row in range(len(room)):
                         room[row] = s.limits[first + row] - _times(s, first + row, x)
-                q = _climb(s, load, directions[k], x, Q, R, active, q, room)
-                values[load, k] = _dot(directions[k], x) if q >= 0 else np.nan
+                q = _climb(s, load, own[k], x, Q, R, active, q, room)
+                values[load, k] = _dot(own[k], x) if q >= 0 else np.nan

@@ -4,9 +4,8 @@ A `box` here is a `Table` with the rows of a single chain's box, and a `Links` h
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.chain import HI, LO, S_MAX, S_MIN, Chains
 from dr_aggregator.flexibility.kernels.lanes import (
     WIDTH,
@@ -22,7 +21,6 @@ from dr_aggregator.flexibility.kernels.lanes import (
 )
 from dr_aggregator.flexibility.kernels.threads import helper, inlined
 
-Indices = NDArray[np.int64]
 Links = tuple[Lanes, Lanes, Lanes, Lanes]  # alpha, the state at the start, a, b
 
 

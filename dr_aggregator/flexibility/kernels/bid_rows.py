@@ -8,8 +8,8 @@ period j. The minimum is the mirror image.
 
 import numpy as np
 
-from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.batch import Indices, Links, drawn, read_box, read_links, stored, take
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
+from dr_aggregator.flexibility.kernels.batch import Links, drawn, read_box, read_links, stored, take
 from dr_aggregator.flexibility.kernels.chain import HI, LO, ROUNDING, S_MAX, S_MIN, Chains, addend, clip
 from dr_aggregator.flexibility.kernels.lanes import (
     WIDTH,
@@ -23,14 +23,16 @@ from dr_aggregator.flexibility.kernels.lanes import (
     where,
 )
 from dr_aggregator.flexibility.kernels.reach import tighten
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, inlined, kernel
 
 # Rows of the scratch table, with a column for each period. SPARE is the power that a path leaves unused.
 HIGHEST, LOWEST, GAP, SPARE = range(4)
 
 
 @inlined
-def _power_rows(box: Table, links: Links, counts: Mask, anchor: float, sums: Table) -> None:
+def _power_rows(
+    box: Table, links: Links, counts: Mask, scale: FloatArray, anchor: float, sums: Table
+) -> None:
     alpha, start, a, b = links
     low = high = start
     for t in range(box.cells.shape[1]):
@@ -39,8 +41,8 @@ def _power_rows(box: Table, links: Links, counts: Mask, anchor: float, sums: Tab
         least, most = drawn(box[S_MIN, t] - alpha * high, a, b), box[S_MAX, t] - alpha * low
         # With losses, the hull's chord draws the most for what it stores.
         most = where((a != b) & (u_max > u_min), lo + (most - u_min) * (hi - lo) / (u_max - u_min), most)
-        sums[0, t] += where(counts, addend(clip(most, lo, hi), anchor), 0.0)
-        sums[1, t] -= where(counts, addend(clip(least, lo, hi), anchor), 0.0)
+        sums[0, t] += where(counts, addend(clip(most, lo, hi) * scale[t], anchor), 0.0)
+        sums[1, t] -= where(counts, addend(clip(least, lo, hi) * scale[t], anchor), 0.0)
         low, high = box[S_MIN, t], box[S_MAX, t]
 
 
@@ -60,15 +62,16 @@ def _late_gain(work: Table, period: int, alpha: Lanes, ratio: Lanes, late: Mask,
 
 @kernel
 def supports(
-    jobs: Jobs, rows: Indices, chains: Chains, retentions: FloatArray, anchor: float, out: FloatArray
+    jobs: SiteJobs, rows: Indices, chains: Chains, retentions: FloatArray, anchor: float, out: FloatArray
 ) -> None:
     """Write these rows' supports to out (slots, 1 + families, 2, D): in the power rows, then in the families.
 
-    The families begin in the first period, and are right only for linear chains. `anchor` is for their sums.
+    The families are rows in p that begin in the first period, and are right only for linear chains.
+    `retentions` is (sites asked, families), and `anchor` is for their sums.
     """
-    periods, blocks, batch = chains.periods, 2 + 2 * len(retentions), np.empty(WIDTH, np.int64)
+    periods, blocks, batch = chains.periods, 2 + 2 * retentions.shape[1], np.empty(WIDTH, np.int64)
     box, work, sums = new_table(4, periods), new_table(4, periods), new_table(blocks, periods)
-    for slot, first, end in jobs:
+    for slot, first, end, place in jobs:
         for block in range(blocks):
             for t in range(periods):
                 sums[block, t] = spread(0.0)
@@ -78,7 +81,7 @@ def supports(
             alpha, start, gain, _ = links = read_links(chains, batch)
             per_gain = 1.0 / gain
             noise = ROUNDING * tighten(box, links) * per_gain
-            _power_rows(box, links, counts, chains.anchor, sums)
+            _power_rows(box, links, counts, chains.power_scale, chains.anchor, sums)
             low = high = start
             for t in range(periods):
                 work[HIGHEST, t] = (box[S_MAX, t] - alpha * high) * per_gain
@@ -86,7 +89,7 @@ def supports(
                 low, high = box[S_MIN, t], box[S_MAX, t]
                 work[GAP, t] = (high - low) * per_gain
             for block in range(2, blocks):
-                r, sign = retentions[block // 2 - 1], 1.0 - 2.0 * (block % 2)
+                r, sign = retentions[place, block // 2 - 1], 1.0 - 2.0 * (block % 2)
                 toward, away, limit = (LOWEST, HIGHEST, LO) if block % 2 else (HIGHEST, LOWEST, HI)
                 late, ratio, value = alpha > r, where(alpha > r, r / alpha, 0.0), spread(0.0)
                 for t in range(periods):

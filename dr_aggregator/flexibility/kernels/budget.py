@@ -1,14 +1,13 @@
 """Chains that are a budget: besides the limits on power, only the sum of the profile is bounded.
 
 The profile nearest to a wish y is then clip(y + mu, lo, hi) with one number mu for all periods, and the
-cheapest one fills the periods in the order of their prices.
+cheapest one fills the periods in the order of their prices. Budgets have no power scale.
 """
 
 import numpy as np
 
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.batch import (
-    Indices,
     read_column,
     read_links,
     read_rows,
@@ -29,8 +28,17 @@ from dr_aggregator.flexibility.kernels.lanes import (
     spread,
     where,
 )
-from dr_aggregator.flexibility.kernels.responses import DIAGONAL, POWER, REFERENCE, TOTAL, Wishes, add_powers
-from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
+from dr_aggregator.flexibility.kernels.responses import (
+    DIAGONAL,
+    POWER,
+    REFERENCE,
+    TOTAL,
+    Sums,
+    Wishes,
+    add_powers,
+    jacobian_of,
+)
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, helper, inlined, kernel
 
 # More rows of the scratch table, with a column for each period in which some load can move.
 WISH, ROOM = 4, 5  # both are counted from the least power
@@ -121,37 +129,41 @@ def _add_corners(
 
 
 @helper
-def _summed_up(corners: FloatArray) -> FloatArray:
-    """Return the upper triangle of the symmetric matrix that has these second differences."""
+def _move_sums(corners: FloatArray, work: Table, column_sums: FloatArray, upper: FloatArray) -> None:
+    """Add work[DIAGONAL] and the symmetric matrix with these second differences to `upper`; clear both."""
     periods = len(corners)
-    upper, column_sums = np.zeros((periods, periods)), np.zeros(periods)
-    for row in range(periods):
+    first, end = periods, 0  # outside these, no load is free
+    for t in range(periods):
+        diagonal = lane_sum(work[DIAGONAL, t])
+        if diagonal != 0.0:
+            upper[t, t] += diagonal
+            first, end = first if end else t, t + 1
+        work[DIAGONAL, t] = spread(0.0)
+        column_sums[t] = 0.0
+    for row in range(first, end):
         running = 0.0
-        for column in range(periods):
+        for column in range(first, end):
             column_sums[column] += corners[min(row, column), max(row, column)]
             running += column_sums[column]
-            upper[row, column] = running if column >= row else 0.0
-    return upper
+            if column >= row:
+                upper[row, column] += running
+    for row in range(first, min(end + 1, periods)):
+        for column in range(row, min(end + 1, periods)):
+            corners[row, column] = 0.0
 
 
 @kernel
-def respond(
-    jobs: Jobs,
-    rows: Indices,
-    chains: Chains,
-    wishes: Wishes,
-    totals: FloatArray,
-    penalties: FloatArray,
-    out: FloatArray,
-) -> FloatArray:
+def respond(jobs: SiteJobs, rows: Indices, chains: Chains, wishes: Wishes, sums: Sums) -> FloatArray:
     """As `projection.respond`, for budgets."""
     periods, batch = chains.periods, np.empty(WIDTH, np.int64)
     box, work, edges = new_table(2, periods), new_table(6, periods), new_table(1, periods)
     edge_periods, own = np.empty(periods, np.int64), np.empty(periods, np.int64)
-    corners = np.zeros((periods, periods))
+    corners, first_upper = np.zeros((periods, periods)), np.zeros((periods, periods))
+    column_sums = np.empty(periods)
     for t in range(periods):
         work[DIAGONAL, t] = spread(0.0)
-    for slot, first, end in jobs:
+    for job, (slot, first, end, place) in enumerate(jobs):
+        signal = wishes.signals[place]
         for t in range(periods):
             work[TOTAL, t] = spread(0.0)
         for at in range(first, end, WIDTH):
@@ -160,7 +172,7 @@ def respond(
             read_rows(wishes.reference, batch, work, REFERENCE)
             weight, count = read_values(wishes.weight, batch), 0
             for t in range(periods):
-                work[WISH, count] = work[REFERENCE, t] + weight * wishes.signal[t] - box[LO, t]
+                work[WISH, count] = work[REFERENCE, t] + weight * signal[t] - box[LO, t]
                 work[ROOM, count] = max(box[HI, t] - box[LO, t], 0.0)
                 count += any_lane(box[HI, t] > box[LO, t])
             mu, correction, binds = _solve(work, count, least, most, room)
@@ -169,7 +181,7 @@ def respond(
             was_free = free_periods = spread(0.0)
             for t in range(periods):
                 lo, hi = box[LO, t], box[HI, t]
-                p = work[REFERENCE, t] + weight * wishes.signal[t] - lo + mu
+                p = work[REFERENCE, t] + weight * signal[t] - lo + mu
                 p = clip(where((p > 0.0) & (p < hi - lo), p + correction, p) + lo, lo, hi)
                 free = where((p > lo) & (p < hi), 1.0, 0.0)
                 work[POWER, t] = p
@@ -179,30 +191,29 @@ def respond(
                 was_free, free_periods = free, free_periods + free
             share = where(counts & binds, addend(weight / max(free_periods, 1.0), wishes.weight_anchor), 0.0)
             _add_corners(edges, edge_periods, count, share, own, corners)
-            penalties[slot] += add_powers(work, counts, weight, chains.anchor, wishes.penalty_anchor)
-            write_rows(work, POWER, batch, out)
+            sums.penalties[slot] += add_powers(work, counts, weight, chains, wishes.penalty_anchor)
+            write_rows(work, POWER, batch, sums.profiles)
         for t in range(periods):
-            totals[slot, t] = lane_sum(work[TOTAL, t])
-    upper = _summed_up(corners)
-    for t in range(periods):
-        upper[t, t] += lane_sum(work[DIAGONAL, t])
-    return upper
+            sums.totals[slot, t] = lane_sum(work[TOTAL, t])
+        if job + 1 == len(jobs) or jobs[job + 1, 3] != place:
+            _move_sums(corners, work, column_sums, jacobian_of(place, jobs, sums, first_upper))
+    return first_upper
 
 
 @kernel
 def cheapest(
-    jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, orders: Indices, totals: FloatArray
+    jobs: SiteJobs, rows: Indices, chains: Chains, prices: FloatArray, orders: Indices, totals: FloatArray
 ) -> None:
     """As `least_cost.cheapest`, for budgets. `orders` sorts each row of prices."""
     box, batch = new_table(2, chains.periods), np.empty(WIDTH, np.int64)
-    for slot, first, end in jobs:
+    for slot, first, end, place in jobs:
         for at in range(first, end, WIDTH):
             counts = take(rows, at, end, batch)
             least, most, _ = _read_budget(chains, batch, box)
-            for k in range(len(prices)):
+            for k in range(prices.shape[1]):
                 spent = spread(0.0)
-                for t in orders[k]:
-                    goal = most if prices[k, t] < 0.0 else least
+                for t in orders[place, k]:
+                    goal = most if prices[place, k, t] < 0.0 else least
                     extra = max(min(goal - spent, box[HI, t] - box[LO, t]), 0.0)
                     spent += extra
                     totals[slot, k, t] += lane_sum(

@@ -2,7 +2,8 @@
 
 In the kernels the state s is energy divided by the step: s[t] = alpha * s[t-1] + u[t], where u = a * p while
 charging and u = b * p while discharging (a <= 1 <= b). A load is unpacked into a `box` of shape (4, D), whose
-rows are lo <= p <= hi and s_min <= s <= s_max, and a `Link` of its scalars.
+rows are lo <= p <= hi and s_min <= s <= s_max, and a `Link` of its scalars. A load draws
+power_scale[t] * p[t]. The kernels apply that factor just before they round a term of a sum.
 """
 
 import math
@@ -35,6 +36,7 @@ class Chains(NamedTuple):
     e_start: FloatArray
     charge_efficiency: FloatArray
     discharge_efficiency: FloatArray
+    power_scale: FloatArray  # (D,)
     step_hours: float
     periods: int
     anchor: float  # for sums of power

@@ -8,11 +8,11 @@ Amounts stay in the units of their own period, so a small alpha costs no precisi
 
 import numpy as np
 
-from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.batch import Indices, Links, read_box, read_links, take
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
+from dr_aggregator.flexibility.kernels.batch import Links, read_box, read_links, take
 from dr_aggregator.flexibility.kernels.chain import HI, LO, ROUNDING, S_MAX, S_MIN, Chains, addend, clip
 from dr_aggregator.flexibility.kernels.lanes import WIDTH, Table, any_lane, lane_sum, new_table, spread, where
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, inlined, kernel
 
 # Rows of the scratch table. The first four have a column for each period's piece, the others for each age.
 SLOPE, PLACE, AMOUNT, POWER, DECAY, GROWTH = range(6)
@@ -58,11 +58,11 @@ def _sweep(box: Table, links: Links, prices: FloatArray, work: Table, live: Indi
 
 
 @kernel
-def cheapest(jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
-    """Add the cheapest profile of the loads in `rows` at K sets of prices (K, D) to totals (slots, K, D)."""
+def cheapest(jobs: SiteJobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
+    """Add what the loads in `rows` draw at prices of p, (sites asked, K, D), to totals (slots, K, D)."""
     periods, batch = chains.periods, np.empty(WIDTH, np.int64)
     box, work, live = new_table(4, periods), new_table(6, periods), np.empty(periods, np.int64)
-    for slot, first, end in jobs:
+    for slot, first, end, place in jobs:
         for at in range(first, end, WIDTH):
             counts = take(rows, at, end, batch)
             read_box(chains, batch, box)
@@ -71,7 +71,8 @@ def cheapest(jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, tota
             for age in range(periods):
                 work[DECAY, age], work[GROWTH, age] = decay, 1.0 / decay
                 decay = max(decay * alpha, 1e-140)
-            for k in range(len(prices)):
-                _sweep(box, links, prices[k], work, live)
+            for k in range(prices.shape[1]):
+                _sweep(box, links, prices[place, k], work, live)
                 for t in range(periods):
-                    totals[slot, k, t] += lane_sum(where(counts, addend(work[POWER, t], chains.anchor), 0.0))
+                    power = addend(work[POWER, t] * chains.power_scale[t], chains.anchor)
+                    totals[slot, k, t] += lane_sum(where(counts, power, 0.0))

@@ -6,8 +6,7 @@ the corners are merged into them.
 
 import numpy as np
 
-from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.batch import Indices
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.chain import (
     HI,
     LO,
@@ -22,8 +21,8 @@ from dr_aggregator.flexibility.kernels.chain import (
     stored,
     unpack,
 )
-from dr_aggregator.flexibility.kernels.responses import Wishes
-from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
+from dr_aggregator.flexibility.kernels.responses import Sums, Wishes, jacobian_of
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, helper, inlined, kernel
 
 # Rows of the scratch table, with a column for each period.
 REFERENCE, WISH, MU_MIN, MU_MAX, POWER, NORMAL, WASTE, ENDS = range(8)
@@ -160,13 +159,16 @@ def _backward(box: FloatArray, link: Link, work: FloatArray) -> None:
 
 
 @inlined
-def _add_jacobian(work: FloatArray, weight: float, anchor: float, upper: FloatArray) -> None:
+def _add_jacobian(
+    work: FloatArray, weight: float, scale: FloatArray, anchor: float, upper: FloatArray
+) -> None:
     """Add the identity on the free periods, less a rank-one term for each stretch that ends at a bound."""
     first, last, norm = -1, -1, 0.0
     for t in range(work.shape[1]):
         norm += work[NORMAL, t] ** 2 + work[WASTE, t]
         if work[NORMAL, t] != 0.0:
-            upper[t, t] += addend(weight, anchor)
+            work[NORMAL, t] *= scale[t]
+            upper[t, t] += addend(weight * scale[t] ** 2, anchor)
             first, last = t if first < 0 else first, t
         if work[ENDS, t] != 0.0:
             for row in range(max(first, 0), last + 1):
@@ -178,34 +180,27 @@ def _add_jacobian(work: FloatArray, weight: float, anchor: float, upper: FloatAr
 
 
 @kernel
-def respond(
-    jobs: Jobs,
-    rows: Indices,
-    chains: Chains,
-    wishes: Wishes,
-    totals: FloatArray,
-    penalties: FloatArray,
-    out: FloatArray,
-) -> FloatArray:
+def respond(jobs: SiteJobs, rows: Indices, chains: Chains, wishes: Wishes, sums: Sums) -> FloatArray:
     """As `projection.respond`, for chains of any form."""
     box, work, points, knots = _scratch(chains.periods)
-    upper = np.zeros((chains.periods, chains.periods))
-    for slot, first, end in jobs:
-        penalty = 0.0
+    own, scale = np.zeros((chains.periods, chains.periods)), chains.power_scale
+    for slot, first, end, place in jobs:
+        penalty, upper = 0.0, jacobian_of(place, jobs, sums, own)
         for i in rows[first:end]:
             link, weight = unpack(chains, i, box), wishes.weight[i]
             read_row(wishes.reference, i, 1.0, work, REFERENCE)
             for t in range(chains.periods):
-                work[WISH, t] = work[REFERENCE, t] + weight * wishes.signal[t]
+                work[REFERENCE, t] /= scale[t]
+                work[WISH, t] = work[REFERENCE, t] + weight * wishes.signals[place, t]
             _forward(box, link, work, points, knots)
             _backward(box, link, work)
-            _add_jacobian(work, weight, wishes.weight_anchor, upper)
+            _add_jacobian(work, weight, scale, wishes.weight_anchor, upper)
             squares = 0.0
             for t in range(chains.periods):
-                totals[slot, t] += addend(work[POWER, t], chains.anchor)
+                sums.totals[slot, t] += addend(work[POWER, t] * scale[t], chains.anchor)
                 squares += (work[POWER, t] - work[REFERENCE, t]) ** 2
             penalty += addend(squares / (2.0 * weight), wishes.penalty_anchor)
-            for t in range(out.shape[1]):
-                out[i, t] = work[POWER, t]
-        penalties[slot] = penalty
-    return upper
+            for t in range(sums.profiles.shape[1]):
+                sums.profiles[i, t] = work[POWER, t]
+        sums.penalties[slot] = penalty
+    return own

@@ -11,12 +11,10 @@ needed: S rises, so the nearest point on the left of any place has the greatest 
 
 import numpy as np
 
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.batch import (
-    Indices,
     read_box,
     read_links,
-    read_rows,
     read_values,
     take,
     write_rows,
@@ -33,13 +31,23 @@ from dr_aggregator.flexibility.kernels.lanes import (
     spread,
     where,
 )
-from dr_aggregator.flexibility.kernels.responses import DIAGONAL, POWER, REFERENCE, TOTAL, Wishes, add_powers
-from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel
+from dr_aggregator.flexibility.kernels.responses import (
+    DIAGONAL,
+    POWER,
+    REFERENCE,
+    TOTAL,
+    Sums,
+    Wishes,
+    add_powers,
+    jacobian_of,
+    read_reference,
+)
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, inlined, kernel
 
 # More rows of the scratch table. A stretch is a run of periods that ends where the state is at a bound.
 WISH, MU_MIN, MU_MAX = range(4, 7)
-NORMAL = 7  # a free period's effect on the state at the end of its stretch
-LATER = 8  # the sum of the squares of those that follow it in the stretch
+NORMAL = 7  # a free period's effect on the state at the end of its stretch, times its power scale
+LATER = 8  # the sum of the squares of the effects that follow it in the stretch
 NORM = 9  # where a stretch ends, that sum for all of the next one; elsewhere -1
 
 Segment = tuple[Lanes, Lanes, Lanes, Lanes]  # mu and the state at its left end, and at its right
@@ -128,7 +136,8 @@ def _forward(box: Table, alpha: Lanes, start: Lanes, per_gain: Lanes, work: Tabl
 
 
 @inlined
-def _backward(box: Table, alpha: Lanes, work: Table) -> None:
+def _backward(box: Table, alpha: Lanes, scale: FloatArray, work: Table) -> Lanes:
+    """Write the profile, and what the Jacobian needs. Return the norm of the first stretch."""
     mu = effect = norm = spread(0.0)  # the periods after the last stretch have no effect on a bound
     for t in range(box.cells.shape[1] - 1, -1, -1):
         lo, hi = box[LO, t], box[HI, t]
@@ -140,18 +149,20 @@ def _backward(box: Table, alpha: Lanes, work: Table) -> None:
         normal = where((p > lo) & (p < hi), effect, 0.0)
         work[NORM, t] = where(ends, norm, -1.0)
         norm = where(ends, 0.0, norm)
-        work[POWER, t], work[NORMAL, t], work[LATER, t] = p, normal, norm
+        work[POWER, t], work[NORMAL, t], work[LATER, t] = p, normal * scale[t], norm
         norm += normal * normal
+    return norm
 
 
 @inlined
-def _add_jacobian(box: Table, work: Table, weight: Lanes, anchor: float, upper: FloatArray) -> None:
+def _add_jacobian(
+    box: Table, work: Table, norm: Lanes, weight: Lanes, scale: FloatArray, anchor: float, upper: FloatArray
+) -> None:
     """Add the identity on the free periods, less a rank-one term for each stretch."""
-    norm = work[LATER, 0] + work[NORMAL, 0] * work[NORMAL, 0]
     for row in range(len(upper)):
         p, normal = work[POWER, row], work[NORMAL, row]
         factor = where(normal > 0.0, weight * normal / norm, 0.0)
-        own = where((p > box[LO, row]) & (p < box[HI, row]), addend(weight, anchor), 0.0)
+        own = where((p > box[LO, row]) & (p < box[HI, row]), addend(weight * scale[row] ** 2, anchor), 0.0)
         work[DIAGONAL, row] += own - addend(factor * normal, anchor)
         column, factor = row, where(work[LATER, row] > 0.0, factor, 0.0)
         while any_lane(factor > 0.0):
@@ -162,41 +173,31 @@ def _add_jacobian(box: Table, work: Table, weight: Lanes, anchor: float, upper: 
 
 
 @kernel
-def respond(
-    jobs: Jobs,
-    rows: Indices,
-    chains: Chains,
-    wishes: Wishes,
-    totals: FloatArray,
-    penalties: FloatArray,
-    out: FloatArray,
-) -> FloatArray:
-    """Add the total and penalty of the loads in `rows` to their slots; return the Jacobian's upper half.
-
-    `out` takes the first periods of each load's profile, as many as it has columns.
-    """
-    periods, batch = chains.periods, np.empty(WIDTH, np.int64)
+def respond(jobs: SiteJobs, rows: Indices, chains: Chains, wishes: Wishes, sums: Sums) -> FloatArray:
+    """Add the answers of the loads in `rows` to `sums`, but return the Jacobian of the first job's site."""
+    periods, scale, batch = chains.periods, chains.power_scale, np.empty(WIDTH, np.int64)
     box, work, points = new_table(4, periods), new_table(10, periods), new_table(2, 2 * periods)
-    upper = np.zeros((periods, periods))
+    own = np.zeros((periods, periods))
     for k in range(2 * periods):
         points[0, k] = points[1, k] = spread(np.inf)
-    for slot, first, end in jobs:
+    for slot, first, end, place in jobs:
+        upper = jacobian_of(place, jobs, sums, own)
         for t in range(periods):
             work[TOTAL, t] = work[DIAGONAL, t] = spread(0.0)
         for at in range(first, end, WIDTH):
             counts = take(rows, at, end, batch)
             read_box(chains, batch, box)
-            read_rows(wishes.reference, batch, work, REFERENCE)
+            read_reference(wishes, chains, batch, work)
             alpha, start, gain, _ = read_links(chains, batch)
             weight = read_values(wishes.weight, batch)
             for t in range(periods):
-                work[WISH, t] = work[REFERENCE, t] + weight * wishes.signal[t]
+                work[WISH, t] = work[REFERENCE, t] + weight * wishes.signals[place, t]
             _forward(box, alpha, start, 1.0 / gain, work, points)
-            _backward(box, alpha, work)
-            _add_jacobian(box, work, where(counts, weight, 0.0), wishes.weight_anchor, upper)
-            penalties[slot] += add_powers(work, counts, weight, chains.anchor, wishes.penalty_anchor)
-            write_rows(work, POWER, batch, out)
+            norm = _backward(box, alpha, scale, work)
+            _add_jacobian(box, work, norm, where(counts, weight, 0.0), scale, wishes.weight_anchor, upper)
+            sums.penalties[slot] += add_powers(work, counts, weight, chains, wishes.penalty_anchor)
+            write_rows(work, POWER, batch, sums.profiles)
         for t in range(periods):
-            totals[slot, t] = lane_sum(work[TOTAL, t])
+            sums.totals[slot, t] = lane_sum(work[TOTAL, t])
             upper[t, t] += lane_sum(work[DIAGONAL, t])
-    return upper
+    return own

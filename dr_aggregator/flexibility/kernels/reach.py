@@ -98,25 +98,31 @@ def survey(jobs: Jobs, chains: Chains, out: FloatArray) -> None:
     """Find each load's first impossible period, its form, its widest range of power and a bound on |power|.
 
     Also finds its least and its most power in the first period from which it can keep its later limits.
+    All of these are drawn power.
     """
+    scale, highest = chains.power_scale, 0.0
+    quickest = BUDGET  # whose Jacobian takes all periods to count alike
+    for factor in scale:
+        highest, quickest = max(highest, factor), quickest if factor == 1.0 else LINEAR
     box, batch = new_table(4, chains.periods), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
         for at in range(first, end, WIDTH):
             take_run(at, end, batch)
             read_box(chains, batch, box)
             alpha, start, a, b = links = read_links(chains, batch)
-            form = _form(box, links)
+            form = max(_form(box, links), quickest)
             empty_at, size = _reach(box, links)
             width = power = spread(0.0)
             state = abs(start)
             for t in range(chains.periods):
-                width = max(width, box[HI, t] - box[LO, t])
+                width = max(width, (box[HI, t] - box[LO, t]) * scale[t])
                 power = max(power, max(-box[LO, t], box[HI, t]))
                 state = max(state, max(-box[S_MIN, t], box[S_MAX, t]))
             _keep_viable(box, links, size)
             least = clip(drawn(box[S_MIN, 0] - alpha * start, a, b), box[LO, 0], box[HI, 0])
             most = clip(drawn(box[S_MAX, 0] - alpha * start, a, b), least, box[HI, 0])
-            for row, lanes in enumerate((empty_at, form, width, min(power, 2 * state / a), least, most)):
+            largest = min(power, 2 * state / a) * highest
+            for row, lanes in enumerate((empty_at, form, width, largest, least * scale[0], most * scale[0])):
                 write_values(lanes, batch, out[row])
 
 
@@ -132,7 +138,7 @@ def middles(jobs: Jobs, chains: Chains, out: FloatArray) -> None:
             tighten(box, links)
             for t in range(chains.periods):
                 s = 0.5 * (box[S_MIN, t] + box[S_MAX, t])
-                power[0, t] = drawn(s - alpha * before, a, b)
+                power[0, t] = drawn(s - alpha * before, a, b) * chains.power_scale[t]
                 before = s
             write_rows(power, 0, batch, out)
 

@@ -9,8 +9,8 @@ nothing is ever divided by alpha**t.
 import numpy as np
 from numpy.typing import NDArray
 
-from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.batch import Indices, read_box, read_links, take
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
+from dr_aggregator.flexibility.kernels.batch import read_box, read_links, take
 from dr_aggregator.flexibility.kernels.chain import (
     HI,
     LO,
@@ -26,7 +26,7 @@ from dr_aggregator.flexibility.kernels.chain import (
 )
 from dr_aggregator.flexibility.kernels.lanes import WIDTH, in_lane, new_table
 from dr_aggregator.flexibility.kernels.reach import tighten
-from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
+from dr_aggregator.flexibility.kernels.threads import SiteJobs, helper, inlined, kernel
 
 # Rows of the scratch table. The first three have a column for each piece, the others for each period or age.
 SLOPE, AMOUNT, GAIN, DECAY, DISCOUNT, PRICE, POWER, PREFIX = range(8)
@@ -117,45 +117,47 @@ def _sweep(box: FloatArray, link: Link, discount: float, work: FloatArray, order
 
 
 @kernel
-def cheapest(jobs: Jobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
+def cheapest(jobs: SiteJobs, rows: Indices, chains: Chains, prices: FloatArray, totals: FloatArray) -> None:
     """As `least_cost.cheapest`, for chains of any form."""
     periods = chains.periods
     box, work, order = np.empty((4, periods)), np.empty((8, 2 * periods)), np.empty(2 * periods, np.int64)
     _powers(1.0, work, DISCOUNT)
     alpha = np.nan
-    for slot, first, end in jobs:
+    for slot, first, end, place in jobs:
         for i in rows[first:end]:
             link = unpack(chains, i, box)
             if link[0] != alpha:
                 alpha = link[0]
                 _powers(alpha, work, DECAY)
-            for k in range(len(prices)):
+            for k in range(prices.shape[1]):
                 for t in range(periods):
-                    work[PRICE, t] = prices[k, t]
+                    work[PRICE, t] = prices[place, k, t]
                 _sweep(box, link, 1.0, work, order)
                 for t in range(periods):
-                    totals[slot, k, t] += addend(work[POWER, t], chains.anchor)
+                    totals[slot, k, t] += addend(work[POWER, t] * chains.power_scale[t], chains.anchor)
 
 
 @kernel
 def family_supports(
-    jobs: Jobs,
+    jobs: SiteJobs,
     rows: Indices,
     chains: Chains,
     retentions: FloatArray,
     firsts: Indices,
+    factors: FloatArray,
     anchor: float,
     sums: FloatArray,
 ) -> None:
     """Add the supports of these rows' loads in some families of a `BidRows` to sums (slots, families, 2, D).
 
+    `retentions` is (sites asked, families), and `factors`, (families, D), is what a unit of p counts in each.
     Each family and sign takes one sweep. Periods before a family's first get nothing.
     """
     periods, batch = chains.periods, np.empty(WIDTH, np.int64)
     box, work, order = np.empty((4, periods)), np.empty((8, 2 * periods)), np.empty(2 * periods, np.int64)
     boxes = new_table(4, periods)
     cells, decay, discount = boxes.cells, np.nan, np.nan
-    for slot, first_load, end in jobs:
+    for slot, first_load, end, place in jobs:
         for at in range(first_load, end, WIDTH):
             take(rows, at, end, batch)
             read_box(chains, batch, boxes)
@@ -170,12 +172,14 @@ def family_supports(
                     decay = link[0]
                     _powers(decay, work, DECAY)
                 for family in range(len(firsts)):
-                    if discount != retentions[family]:
-                        discount = retentions[family]
+                    if discount != retentions[place, family]:
+                        discount = retentions[place, family]
                         _powers(discount, work, DISCOUNT)
                     for side in range(2):
                         for t in range(periods):
-                            work[PRICE, t] = 2.0 * side - 1.0 if t >= firsts[family] else 0.0
+                            work[PRICE, t] = (
+                                (2.0 * side - 1.0) * factors[family, t] if t >= firsts[family] else 0.0
+                            )
                         _sweep(box, link, discount, work, order)
                         for t in range(firsts[family], periods):
                             sums[slot, family, side, t] -= addend(work[PREFIX, t], anchor)

@@ -10,14 +10,17 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Jobs = NDArray[np.int64]  # a row for each chunk: its slot, first load, and end
+SiteJobs = NDArray[np.int64]  # the same and then the place of its site among those asked; see `Work`
 
 _CHUNK_LOADS = 128
 _MOST_CHUNKS = 32
@@ -77,7 +80,14 @@ def over_loads(function: Callable[..., Any], loads: int, *arguments: Any, light:
 
     A `light` kernel makes one simple pass over each load's periods.
     """
-    shares = _shares(loads, 1 if light and loads < _LIGHT_LOADS else numba.get_num_threads())
+    return _run(function, _shares(loads, _threads(loads, light)), arguments)
+
+
+def _threads(loads: int, light: bool) -> int:
+    return 1 if light and loads < _LIGHT_LOADS else numba.get_num_threads()
+
+
+def _run(function: Callable[..., Any], shares: list[Jobs], arguments: tuple[Any, ...]) -> list[Any]:
     others = [_pool().submit(function, share, *arguments) for share in shares[1:]]
     return [function(shares[0], *arguments), *(other.result() for other in others)]
 
@@ -88,3 +98,54 @@ def _shares(loads: int, threads: int) -> list[Jobs]:
     edges = np.arange(chunks + 1) * loads // chunks
     jobs = np.column_stack([np.arange(chunks), edges[:-1], edges[1:]])
     return np.array_split(jobs, min(threads, chunks))  # not in turns: neighbouring slots share a cache line
+
+
+class Groups(NamedTuple):
+    """Loads in the order of their sites: those of site s are rows[starts[s] : starts[s + 1]]."""
+
+    rows: Indices
+    starts: Indices
+
+    def work(self, at: Indices, light: bool = False) -> "Work":
+        """Return the work on the loads of the sites `at`."""
+        spans = self.starts[at].tobytes(), self.starts[at + 1].tobytes()
+        return Work(self.rows, *_site_shares(*spans, _threads(len(self.rows), light)))
+
+
+class Work(NamedTuple):
+    """Chunks that are also cut where the site changes. Each site has at least one, which may be empty."""
+
+    rows: Indices
+    shares: list[SiteJobs]
+    first_slots: Indices  # of each site
+    slots: int
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Call `function(jobs, rows, *arguments)` on each thread; return the results."""
+        return _run(function, self.shares, (self.rows, *arguments))
+
+    def zeros(self, *shape: int) -> FloatArray:
+        return np.zeros((self.slots, *shape))
+
+    def by_site(self, sums: FloatArray) -> FloatArray:
+        """Add up the slots of each site."""
+        return sums if len(sums) == len(self.first_slots) else np.add.reduceat(sums, self.first_slots)
+
+
+@lru_cache(64)
+def _site_shares(starts: bytes, stops: bytes, threads: int) -> tuple[list[SiteJobs], Indices, int]:
+    first_rows = np.frombuffer(starts, np.int64)
+    sizes = np.frombuffer(stops, np.int64) - first_rows
+    ends, loads = np.cumsum(sizes), int(sizes.sum())
+    chunks = chunk_count(loads)
+    cuts = np.arange(1, chunks) * loads // chunks
+    edges = np.concatenate([ends - sizes, cuts])
+    places = np.concatenate([np.arange(len(sizes)), ends.searchsorted(cuts, "right")])
+    order = np.lexsort((edges, places))
+    edges, places = np.append(edges[order], loads), places[order]
+    shift = (first_rows - (ends - sizes))[places]
+    jobs = np.column_stack([np.arange(len(places)), edges[:-1] + shift, edges[1:] + shift, places])
+    threads = min(threads, chunks)
+    at_cuts = np.flatnonzero(order >= len(sizes))
+    shares = np.split(jobs, at_cuts[np.arange(1, threads) * chunks // threads - 1])
+    return shares, np.flatnonzero(order < len(sizes)), len(jobs)

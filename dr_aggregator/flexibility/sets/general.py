@@ -2,27 +2,35 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
+from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices, as_profiles
 from dr_aggregator.flexibility.kernels import active_set
-from dr_aggregator.flexibility.kernels.threads import chunk_count, over_loads
-from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, Response, RowHints, Sharing
+from dr_aggregator.flexibility.sets.interface import (
+    BidRows,
+    LinearForm,
+    LoadSet,
+    Responder,
+    Responses,
+    RowHints,
+    Sharing,
+)
 from dr_aggregator.flexibility.sets.lp import EMPTY, WarmLP, distances
+from dr_aggregator.flexibility.sets.placement import ONLY_SITE, Placement
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.sets.rows import common_rows, unique_rows
 from dr_aggregator.flexibility.splitting.first_period import Intervals
 
 
-class PolytopeLoads:
+class PolytopeLoads(LoadSet):
     """The Minkowski sum of N non-empty, bounded polytopes. Errors number the loads from `first_index`."""
-
-    relaxed = False
 
     def __init__(self, polytopes: Sequence[Polytope], first_index: int = 0) -> None:
         self.polytopes, self._first_index = tuple(polytopes), first_index
@@ -38,8 +46,19 @@ class PolytopeLoads:
                         "give all loads the same horizon"
                     )
                 _check_ends(polytope)
-        self._stack = _stacked(self.polytopes)
-        self._inside, _ = self._projector().nearest(np.zeros((self.count, self.periods)))
+        self._stack, self._placement = _stacked(self.polytopes), Placement(self.count)
+        self._boxes = np.full((self.count, 2 * self.periods), np.nan)  # each load's supports in I and -I
+        self._inside = self._projector().nearest(np.zeros((self.count, self.periods)))
+
+    def placed(self, sites: ArrayLike | None, site_count: int) -> "PolytopeLoads":
+        if sites is None and site_count == self._placement.site_count == 1:
+            return self
+        loads = copy(self)
+        loads._placement = Placement(self.count, sites, site_count)
+        return loads
+
+    def at_site(self, site: int) -> "PolytopeLoads":
+        return PolytopeLoads([self.polytopes[row] for row in self._placement.rows(site)])
 
     @contextmanager
     def _naming(self, position: int) -> Iterator[None]:
@@ -53,6 +72,14 @@ class PolytopeLoads:
         return len(self.polytopes)
 
     @property
+    def site_counts(self) -> Indices:
+        return self._placement.counts
+
+    @property
+    def relaxed(self) -> bool:
+        return False
+
+    @property
     def periods(self) -> int:
         return self.polytopes[0].periods
 
@@ -60,51 +87,58 @@ class PolytopeLoads:
         """Return the greatest direction @ total for each direction: (K, D) -> (K,). Exact."""
         return self.each_support(as_profiles("directions", directions, self.periods)).sum(axis=0)
 
-    def _walk(self, directions: FloatArray) -> tuple[FloatArray, FloatArray]:
-        values, last = np.empty((self.count, len(directions))), np.empty((self.count, self.periods))
-        over_loads(
-            active_set.maximise, self.count, self._stack, self._inside, directions.copy(), values, last
-        )
+    def _walk(self, directions: FloatArray, at: Indices) -> tuple[FloatArray, FloatArray]:
+        """Return the supports, (N, K), and the last vertices of the loads at some sites; zeros elsewhere."""
+        values, last = np.zeros((self.count, directions.shape[1])), np.zeros((self.count, self.periods))
+        work = self._placement.groups.work(at)
+        work.run(active_set.maximise, self._stack, self._inside, directions.copy(), values, last)
         return values, last
 
-    def each_support(self, directions: FloatArray) -> FloatArray:
-        """Return each load's support, (N, K). HiGHS answers whatever the compiled walk could not prove."""
-        values, _ = self._walk(directions)
-        for position in np.flatnonzero((unproved := np.isnan(values)).any(axis=1)).tolist():
-            with self._naming(position):
-                rest = unproved[position]
-                values[position, rest] = self.polytopes[position].support(directions[rest])
+    def each_support(self, directions: FloatArray, site: int = 0) -> FloatArray:
+        """Return the support of each load at a site, (loads, K). HiGHS answers where the walk fails."""
+        rows = self._placement.rows(site)
+        values = self._walk(directions[None], np.array([site]))[0][rows]
+        for k in np.flatnonzero((unproved := np.isnan(values)).any(axis=1)).tolist():
+            with self._naming(rows[k]):
+                values[k, unproved[k]] = self.polytopes[rows[k]].support(directions[unproved[k]])
         return values
 
-    def cheapest(self, prices: ArrayLike) -> FloatArray:
-        """Return a total profile, (D,), that costs least at these prices. Exact."""
-        direction = -as_profile("prices", prices, self.periods)
-        values, vertices = self._walk(direction[None])
-        for position in np.flatnonzero(np.isnan(values)).tolist():
-            with self._naming(position):
-                polytope = self.polytopes[position]
-                vertices[position] = WarmLP(polytope.A, polytope.b).vertex(direction)
-        return vertices.sum(axis=0)
+    def _all_supports(self, directions: FloatArray) -> FloatArray:
+        return self.placed(None, 1).each_support(directions)
 
-    def row_hints(self) -> RowHints:
-        shared = unique_rows(self.polytopes[0].A)
-        for previous, polytope in zip(self.polytopes, self.polytopes[1:], strict=False):
-            if not np.array_equal(previous.A, polytope.A):
-                shared = common_rows(shared, polytope.A)
-        return RowHints(shared_rows=shared)
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        totals, sites = np.empty(prices.shape), self._placement.sites
+        for k in range(prices.shape[1]):
+            values, vertices = self._walk(-prices[:, [k]], at)
+            for position in np.flatnonzero(np.isnan(values)).tolist():
+                with self._naming(position):
+                    polytope, place = self.polytopes[position], (at == sites[position]).argmax()
+                    vertices[position] = WarmLP(polytope.A, polytope.b).vertex(-prices[place, k])
+            totals[:, k] = _sums_at(self._placement, vertices, at)
+        return totals
 
-    def row_support(self, rows: BidRows) -> FloatArray:
-        values = self.each_support(rows.matrix())
-        self._box = values[:, : 2 * self.periods]  # every bid begins with I and -I
-        return values.sum(axis=0)
+    def hints_at(self, at: Indices) -> list[RowHints]:
+        return [_hints([self.polytopes[row] for row in self._placement.rows(site)]) for site in at]
 
-    @cached_property
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        supports = []
+        for own, site in zip(rows, at, strict=True):
+            values = self.each_support(own.matrix(), site)
+            self._boxes[self._placement.rows(site)] = values[
+                :, : 2 * self.periods
+            ]  # bids begin with I and -I
+            supports.append(values.sum(axis=0))
+        return supports
+
+    @property
     def _box(self) -> FloatArray:
-        return self.each_support(BidRows(self.periods, ()).matrix())
+        if np.isnan(self._boxes).any():
+            self._boxes[:] = self._all_supports(BidRows(self.periods, ()).matrix())
+        return self._boxes
 
     def middles(self) -> FloatArray:
         """Return each load's profile, (N, D), that is nearest to the middle of its range in each period."""
-        return self._projector().nearest((self._box[:, : self.periods] - self._box[:, self.periods :]) / 2)[0]
+        return self._projector().nearest((self._box[:, : self.periods] - self._box[:, self.periods :]) / 2)
 
     def widths(self) -> FloatArray:
         """Return each load's widest range of power, (N,)."""
@@ -117,19 +151,19 @@ class PolytopeLoads:
     def first_ranges(self) -> FloatArray:
         """Each load's least and most power in the first period, (2, N)."""
         first = np.eye(1, self.periods)
-        below, above = self.each_support(np.vstack([-first, first])).T
+        below, above = self._all_supports(np.vstack([-first, first])).T
         return np.array([-below, np.maximum(above, -below)])
 
     def leeway(self, sharing: Sharing) -> Intervals:
         reference, weight = self._resolved(sharing)
-        return Intervals(self.first_ranges, reference[:, 0], weight)
+        return Intervals(self.first_ranges, reference[:, 0], weight, self._placement)
 
     def _resolved(self, sharing: Sharing) -> tuple[FloatArray, FloatArray]:
         widths = self.widths() if sharing.weight is None else np.ones(self.count)
         return sharing.resolved(self.count, self.periods, self.middles, widths)
 
     def _projector(self) -> "_Projector":
-        return _Projector(self._stack, self.periods, self._first_index)
+        return _Projector(self._stack, self._placement, self.periods, self._first_index)
 
     def linear_form(self) -> LinearForm:
         stack, size = self._stack, self.count * self.periods
@@ -147,6 +181,20 @@ class PolytopeLoads:
 
     def __repr__(self) -> str:
         return f"PolytopeLoads({self.count} loads, {self.periods} periods)"
+
+
+def _hints(polytopes: Sequence[Polytope]) -> RowHints:
+    if not polytopes:
+        return RowHints({})
+    shared = unique_rows(polytopes[0].A)
+    for previous, polytope in pairwise(polytopes):
+        if not np.array_equal(previous.A, polytope.A):
+            shared = common_rows(shared, polytope.A)
+    return RowHints({None: (0, 0.0)}, shared)
+
+
+def _sums_at(placement: Placement, values: FloatArray, at: Indices) -> FloatArray:
+    return np.array([values[placement.rows(site)].sum(axis=0) for site in at])
 
 
 def _check_ends(polytope: Polytope) -> None:
@@ -191,44 +239,55 @@ def _stacked(polytopes: Sequence[Polytope]) -> active_set.Stack:
 class _Projector:
     """Projects a point onto each load's set, starting from the rows that were active the last time."""
 
-    def __init__(self, stack: active_set.Stack, periods: int, first_index: int) -> None:
-        self._stack, self._first_index = stack, first_index
+    def __init__(self, stack: active_set.Stack, placement: Placement, periods: int, first_index: int) -> None:
+        self._stack, self.placement, self._first_index = stack, placement, first_index
         self._active = np.zeros((len(stack.sizes), periods), np.int64)
         self._counts = np.zeros(len(stack.sizes), np.int64)
 
-    def nearest(self, points: FloatArray, weights: FloatArray | None = None) -> tuple[FloatArray, FloatArray]:
-        """Return the nearest points, (N, D), and the weighted sum of their derivatives, (D, D)."""
-        count, periods = points.shape
-        weights = np.zeros(count) if weights is None else np.array(weights)
-        nearest, jacobians = np.empty((count, periods)), np.zeros((chunk_count(count), periods, periods))
+    def nearest(self, points: FloatArray) -> FloatArray:
+        """Return the nearest points, (N, D)."""
+        return self._project(points, np.zeros(len(points)), Placement(len(points)), ONLY_SITE)[0]
+
+    def nearest_at(
+        self, points: FloatArray, weights: FloatArray, at: Indices
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the nearest points at some sites, and each site's weighted sum of their derivatives."""
+        return self._project(points, np.array(weights), self.placement, at)
+
+    def _project(
+        self, points: FloatArray, weights: FloatArray, placement: Placement, at: Indices
+    ) -> tuple[FloatArray, FloatArray]:
+        work, periods = placement.groups.work(at), points.shape[1]
+        nearest, jacobians = np.zeros(points.shape), work.zeros(periods, periods)
         inputs = self._stack, np.ascontiguousarray(points), weights
-        over_loads(active_set.project, count, *inputs, self._active, self._counts, nearest, jacobians)
+        work.run(active_set.project, *inputs, self._active, self._counts, nearest, jacobians)
         for position in np.flatnonzero(self._counts < 0):
             load = f"load {self._first_index + position}"
             if self._counts[position] == active_set.INFEASIBLE:
                 raise InputError(f"{load}: {EMPTY}")
             raise RunError(f"{load}: the projection onto its polytope stalled; remove nearly parallel rows")
-        return nearest, jacobians.sum(axis=0)
+        return nearest, work.by_site(jacobians)
 
 
-class _PolytopeResponder:
+class _PolytopeResponder(Responder):
     def __init__(self, projector: _Projector, reference: FloatArray, weight: FloatArray) -> None:
         self._projector, self._reference, self._weight = projector, reference, weight
-        self.weight_sum = float(weight.sum())
+        self._placement = projector.placement
+        self.weight_sums = self._placement.sum(weight)
+        self.sampled = np.zeros(len(self.weight_sums), np.bool_)
 
-    def _wishes(self, signal: FloatArray) -> FloatArray:
-        return self._reference + self._weight[:, None] * signal
+    def _wishes(self, signals: FloatArray) -> FloatArray:
+        return self._reference + self._weight[:, None] * self._placement.for_loads(signals)
 
-    def respond(self, signal: FloatArray) -> Response:
-        profiles, jacobian = self._projector.nearest(self._wishes(signal), self._weight)
-        penalty = ((profiles - self._reference) ** 2).sum(axis=1) @ (0.5 / self._weight)
-        return Response(profiles.sum(axis=0), jacobian, float(penalty))
+    def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
+        all_signals = np.zeros((self._placement.site_count, signals.shape[1]))
+        all_signals[at] = signals
+        profiles, jacobians = self._projector.nearest_at(self._wishes(all_signals), self._weight, at)
+        penalties = self._placement.sum(((profiles - self._reference) ** 2).sum(axis=1) * 0.5 / self._weight)
+        return Responses(_sums_at(self._placement, profiles, at), jacobians, penalties[at])
 
-    def sample(self) -> None:
-        return None
-
-    def commit(self, signal: FloatArray) -> bool:
-        return False
+    def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
+        return np.zeros(len(at), np.bool_)
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
-        return self._projector.nearest(self._wishes(signal))[0][:, :periods]
+        return self._projector.nearest(self._wishes(np.atleast_2d(signal)))[:, :periods]

@@ -1,18 +1,29 @@
-"""The few questions that every set of loads answers. Each answer is a sum over its loads."""
+"""The few questions that every set of loads answers. Each answer is a sum over the loads of a site.
 
-from collections.abc import Callable
+A set's loads are all at site 0 until it is `placed`. The methods named `..._at` answer for the sites `at`,
+and their arguments and answers have an entry for each of those. The others are short for site 0.
+"""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Protocol
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray, as_floats
+from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices, as_floats, as_profile
+from dr_aggregator.flexibility.kernels.responses import add_divided
+from dr_aggregator.flexibility.sets.placement import ONLY_SITE
 from dr_aggregator.flexibility.sets.rows import common_rows
 from dr_aggregator.flexibility.splitting.first_period import Leeway
+
+Scale = tuple[float, ...] | None  # a fleet's power scale, in a form that can be compared and hashed
+Term = TypeVar("Term", "RowHints", FloatArray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,19 +31,24 @@ class BidRows:
     """The directions in which a bid touches the sum of the loads.
 
     A family (r, first) holds, for each period j >= first, the row sum(r**(j - i) * x[i] for i in first..j).
+    If it has a scale, x[i] / scale[i] takes the place of x[i].
     """
 
     periods: int
     families: tuple[tuple[float, int], ...]
     extra: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    scales: tuple[Scale, ...] = ()  # one for each family, or none at all
+
+    def family_scales(self) -> tuple[Scale, ...]:
+        return self.scales or (None,) * len(self.families)
 
     def matrix(self) -> FloatArray:
         """Return the rows: I, -I, each family followed by its negative, then the extra rows."""
-        blocks = [np.eye(self.periods)]
-        for retention, first in self.families:
-            index = np.arange(self.periods)
+        blocks, index = [np.eye(self.periods)], np.arange(self.periods)
+        for (retention, first), scale in zip(self.families, self.family_scales(), strict=True):
             age = index[first:, None] - index
-            blocks.append(np.where((age >= 0) & (index >= first), retention ** np.abs(age), 0.0))
+            sums = np.where((age >= 0) & (index >= first), (retention**index)[np.abs(age)], 0.0)
+            blocks.append(sums if scale is None else sums / scale)
         signed = [sign * block for block in blocks for sign in (1.0, -1.0)]
         return np.vstack([*signed, self.extra.reshape(-1, self.periods)]) + 0.0
 
@@ -41,17 +57,16 @@ class BidRows:
 class RowHints:
     """What a set knows about the rows that would fit it well."""
 
-    leaky_loads: int = 0
-    retention_sum: float = 0.0  # over the leaky loads
+    leaks: Mapping[Scale, tuple[int, float]]  # by power scale: the leaky loads, and their retentions' sum
     shared_rows: FloatArray | None = None  # (K, D): the rows that all of its general polytopes have
 
     def __add__(self, other: "RowHints") -> "RowHints":
+        leaks = dict(self.leaks)
+        for scale, (loads, retentions) in other.leaks.items():
+            before = leaks.get(scale, (0, 0.0))
+            leaks[scale] = before[0] + loads, before[1] + retentions
         shared = [hints.shared_rows for hints in (self, other) if hints.shared_rows is not None]
-        return RowHints(
-            self.leaky_loads + other.leaky_loads,
-            self.retention_sum + other.retention_sum,
-            reduce(common_rows, shared) if shared else None,
-        )
+        return RowHints(leaks, reduce(common_rows, shared) if shared else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,25 +116,68 @@ class Response:
         )
 
 
-Respond = Callable[[FloatArray], Response]
+class Responses(NamedTuple):
+    """A `Response` for each of M sites."""
+
+    totals: FloatArray  # (M, D)
+    jacobians: FloatArray  # (M, D, D)
+    penalties: FloatArray  # (M,)
+
+    @classmethod
+    def zeros(cls, sites: int, periods: int) -> "Responses":
+        return cls(np.zeros((sites, periods)), np.zeros((sites, periods, periods)), np.zeros(sites))
+
+    def add(self, places: Indices, part: "Responses", stiffness: float = 1.0) -> None:
+        """Add a part's responses at some of the places, as if its weights were divided by `stiffness`."""
+        self.totals[places] += part.totals
+        self.penalties[places] += part.penalties * stiffness
+        add_divided(self.jacobians, places, part.jacobians, float(stiffness))
+
+    def one(self, place: int) -> Response:
+        """Return a site's response, which does not keep the others in memory."""
+        return Response(self.totals[place].copy(), self.jacobians[place].copy(), float(self.penalties[place]))
 
 
-class Responder(Protocol):
-    """A set of loads with its sharing fixed, which follows a signal of shape (D,)."""
+class Responder(ABC):
+    """A set of loads with its sharing fixed. The loads of each site follow a signal of shape (D,)."""
 
-    @property
-    def weight_sum(self) -> float: ...
+    weight_sums: FloatArray  # (S,): what no slope of a site can exceed; 0 only where there is no load
+    sampled: BoolArray  # (S,): where there are loads enough for an estimate
 
-    def respond(self, signal: FloatArray) -> Response: ...
+    @abstractmethod
+    def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
+        """If the answer may be `rough`, the sites that are `sampled` estimate it, which is much cheaper."""
 
-    def sample(self) -> Respond | None:
-        """Return an estimate of `respond` that is much cheaper, if there are loads enough for one."""
+    @abstractmethod
+    def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
+        """Narrow the loads whose response needs a relaxation; return where there were any."""
 
-    def commit(self, signal: FloatArray) -> bool:
-        """Narrow the loads whose response needs a relaxation; return whether there were any."""
-
+    @abstractmethod
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
-        """Return the first `periods` of each load's response, (N, periods), within all its limits."""
+        """Return the first `periods` of each load's response, (N, periods), within all its limits.
+
+        The signal is (S, D), or (D,) for one site.
+        """
+
+    def respond(self, signal: FloatArray) -> Response:
+        return self.respond_at(signal[None], ONLY_SITE).one(0)
+
+    def respond_where_loaded(self, signals: FloatArray, at: Indices, rough: bool) -> "Partial":
+        """Return the places in `at` that have loads, and their responses. Zeros would be dear to add."""
+        places = np.flatnonzero(self.weight_sums[at])
+        return places, self.respond_at(signals[places], at[places], rough) if len(places) else None
+
+
+Partial = tuple[Indices, Responses | None]
+
+
+def summed(shape: tuple[int, ...], parts: Iterable[Partial]) -> Responses:
+    """Return the sum of some parts' responses to signals of this shape."""
+    total = Responses.zeros(*shape)
+    for places, part in parts:
+        if part:
+            total.add(places, part)
+    return total
 
 
 def profiles_held_back(responder: Responder, signal: FloatArray, periods: int, margin: float) -> FloatArray:
@@ -142,36 +200,77 @@ class LinearForm:
     upper: FloatArray
 
 
-class Biddable(Protocol):
-    """A convex set of total profiles over `periods` periods: all that bids and answers to prices need."""
+class Biddable(ABC):
+    """A convex set of total profiles for each site: all that bids and answers to prices need."""
 
     @property
+    @abstractmethod
     def periods(self) -> int: ...
 
-    def cheapest(self, prices: ArrayLike) -> FloatArray:
-        """Return a total profile, (D,), that costs least."""
+    @abstractmethod
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        """Return a total profile that costs least for each of K series of prices: (M, K, D) -> (M, K, D)."""
 
-    def row_hints(self) -> RowHints: ...
+    @abstractmethod
+    def hints_at(self, at: Indices) -> list[RowHints]: ...
+
+    @abstractmethod
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        """Return each site's support in each direction of its rows.matrix(), by the quickest way."""
+
+    def cheapest(self, prices: ArrayLike) -> FloatArray:
+        """Return a total profile, (D,), that costs least at these prices.
+
+        Exact: a linear cost over a Minkowski sum separates into one problem for each load.
+        """
+        return self.cheapest_at(as_profile("prices", prices, self.periods)[None, None], ONLY_SITE)[0, 0]
+
+    def row_hints(self) -> RowHints:
+        return self.hints_at(ONLY_SITE)[0]
 
     def row_support(self, rows: BidRows) -> FloatArray:
-        """Return the support in each direction of rows.matrix(), by the quickest way."""
+        return self.supports_at([rows], ONLY_SITE)[0]
 
 
-class LoadSet(Biddable, Protocol):
+class LoadSet(Biddable):
     """The Minkowski sum of `count` loads, among which a total can be split."""
 
     @property
+    @abstractmethod
     def count(self) -> int: ...
 
     @property
+    @abstractmethod
+    def site_counts(self) -> Indices:
+        """The number of loads at each site."""
+
+    @property
+    @abstractmethod
     def relaxed(self) -> bool:
         """Whether the set is a convex hull that holds profiles which the loads cannot follow."""
 
+    @abstractmethod
+    def placed(self, sites: ArrayLike | None, site_count: int) -> "LoadSet":
+        """Return the same loads with a site for each, from 0 to `site_count` - 1. None is site 0 for all."""
+
+    @abstractmethod
+    def at_site(self, site: int) -> "LoadSet":
+        """Return a site's loads as a set of their own. It must have some."""
+
+    @abstractmethod
     def support(self, directions: ArrayLike) -> FloatArray:
         """Return the greatest direction @ total for each direction: (K, D) -> (K,)."""
 
+    @abstractmethod
     def responder(self, sharing: Sharing) -> Responder: ...
 
+    @abstractmethod
     def leeway(self, sharing: Sharing) -> Leeway: ...
 
+    @abstractmethod
     def linear_form(self) -> LinearForm: ...
+
+
+def added_by_site(parts: Iterable[Sequence[Term]]) -> list[Term]:
+    """Add up some parts' answers that are lists with an entry for each site."""
+    return [reduce(operator.add, terms) for terms in zip(*parts, strict=True)]

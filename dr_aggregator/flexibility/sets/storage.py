@@ -1,21 +1,25 @@
 """Fleets of storage-like loads as arrays: TCLs, EVs and batteries share this one form."""
 
+from collections.abc import Sequence
+from copy import copy as shallow_copy
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profile, as_profiles, frozen
+from dr_aggregator.flexibility.arrays import FloatArray, Indices, as_floats, as_profile, as_profiles, frozen
 from dr_aggregator.flexibility.kernels import bid_rows, budget, chain, least_cost, reach, sorted_pieces
-from dr_aggregator.flexibility.kernels.threads import chunk_count, over_loads
-from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, RowHints, Sharing
+from dr_aggregator.flexibility.kernels.threads import over_loads
+from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, LoadSet, RowHints, Scale, Sharing
+from dr_aggregator.flexibility.sets.placement import ONLY_SITE, Placement
 from dr_aggregator.flexibility.splitting.first_period import Intervals
-from dr_aggregator.flexibility.splitting.storage_responder import StorageResponder
+from dr_aggregator.flexibility.splitting.storage_responder import StorageResponder, Surveyed
 
 _DIRECTIONS_AT_ONCE = 256
 
 
-class StorageLoads:
+class StorageLoads(LoadSet):
     """N loads over D periods, with p_min <= p <= p_max and e_min <= e <= e_max, where
 
         e[t] = retention * e[t-1] + step_hours * p[t],    e[-1] = e_start.
@@ -27,6 +31,10 @@ class StorageLoads:
     while discharging. Those profiles form no convex set, so supports and bids are those of the hull in which
     a load may charge for a part of a period and discharge for the rest. Disaggregation never makes use of
     that.
+
+    With `power_scale`, (D,) and positive, the loads draw power_scale[t] * p[t], as heat pumps do whose COP
+    follows the weather. Only the bounds and the equation above are in p; totals, profiles, bids and a
+    sharing's reference are in drawn power.
 
     `copy=False` keeps the caller's arrays, which must then stay unchanged.
     """
@@ -43,17 +51,19 @@ class StorageLoads:
         *,
         charge_efficiency: ArrayLike = 1.0,
         discharge_efficiency: ArrayLike = 1.0,
+        power_scale: ArrayLike | None = None,
         copy: bool = True,
     ) -> None:
         given = (p_min, p_max, e_min, e_max, retention, e_start, charge_efficiency, discharge_efficiency)
         arrays = {name: as_floats(name, v) for name, v in zip(chain.Chains._fields, given, strict=False)}
-        self._chains = _checked_chains(arrays, step_hours, copy)
+        self._chains = _checked_chains(arrays, power_scale, step_hours, copy)
+        self._scale: Scale = None if power_scale is None else tuple(self._chains.power_scale.tolist())
         found = np.empty((6, self.count))
         over_loads(reach.survey, self.count, self._chains, found, light=True)
         empty_at, forms, self._widest = found[reach.EMPTY_AT], found[reach.FORM], found[reach.WIDEST].copy()
         self.first_ranges = found[reach.FIRST_LEAST :].copy()  # the least and the most first-period power
-        self._forms = {form: rows for form in chain.FORMS if len(rows := np.flatnonzero(forms == form))}
-        self._leeway: tuple[Sharing, Intervals] | None = None
+        self._form_rows = {form: rows for form in chain.FORMS if len(rows := np.flatnonzero(forms == form))}
+        self._place(Placement(self.count))
         self.join(float(found[reach.LARGEST].sum()))
         if len(empty := np.flatnonzero(np.isfinite(empty_at))):
             raise InputError(
@@ -61,6 +71,26 @@ class StorageLoads:
                 f"period {empty_at[empty[0]]:.0f} its limits cross or its energy limits are out of reach; "
                 "widen them"
             )
+
+    def _place(self, placement: Placement) -> None:
+        self._placement = placement
+        self._forms = {form: placement.grouped(rows) for form, rows in self._form_rows.items()}
+        self._leeway: tuple[Sharing, Intervals] | None = None
+
+    def placed(self, sites: ArrayLike | None, site_count: int) -> "StorageLoads":
+        if sites is None and site_count == self._placement.site_count == 1:
+            return self
+        loads = shallow_copy(self)
+        loads._place(Placement(self.count, sites, site_count))
+        return loads
+
+    def at_site(self, site: int) -> "StorageLoads":
+        rows, shape = self._placement.rows(site), (self.count, self.periods)
+        arrays = {
+            name: array if name == "power_scale" else np.broadcast_to(array, shape[: array.ndim])[rows]
+            for name, array in self.arrays().items()
+        }
+        return StorageLoads(**arrays, step_hours=self.step_hours, copy=False)
 
     def join(self, extent: float) -> None:
         """Answer as a shard of a whole whose loads' largest powers sum to `extent`; then sums are exact."""
@@ -72,6 +102,10 @@ class StorageLoads:
         return len(self._chains.retention)
 
     @property
+    def site_counts(self) -> Indices:
+        return self._placement.counts
+
+    @property
     def periods(self) -> int:
         return self._chains.periods
 
@@ -80,53 +114,77 @@ class StorageLoads:
         if chain.LOSSY not in self._forms:
             return False
         charges = np.broadcast_to(self._chains.p_max.max(axis=1) > 0, self.count)
-        return bool(charges[self._forms[chain.LOSSY]].any())
+        return bool(charges[self._form_rows[chain.LOSSY]].any())
 
     def support(self, directions: ArrayLike) -> FloatArray:
         """Return the greatest direction @ total for each direction: (K, D) -> (K,). Exact."""
-        rows = as_profiles("directions", directions, self.periods)
+        return self._support(as_profiles("directions", directions, self.periods), ONLY_SITE)
+
+    def _support(self, rows: FloatArray, site: Indices) -> FloatArray:
         blocks = np.split(rows, range(_DIRECTIONS_AT_ONCE, len(rows), _DIRECTIONS_AT_ONCE))
-        return np.concatenate([(self._cheapest(-block) * block).sum(axis=1) for block in blocks])
+        return np.concatenate([(self.cheapest_at(-b[None], site)[0] * b).sum(axis=1) for b in blocks])
 
-    def cheapest(self, prices: ArrayLike) -> FloatArray:
-        """Return a total profile, (D,), that costs least at these prices. Exact."""
-        return self._cheapest(as_profile("prices", prices, self.periods)[None].copy())[0]
-
-    def _cheapest(self, prices: FloatArray) -> FloatArray:
-        totals = np.zeros((chunk_count(self.count), *prices.shape))
-        for form, rows in self._forms.items():
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
+        prices, totals = np.multiply(prices, self._chains.power_scale, order="C"), np.zeros(prices.shape)
+        for form, groups in self._forms.items():
+            work = groups.work(at, light=form == chain.BUDGET)
+            sums = work.zeros(*prices.shape[1:])
             if form == chain.BUDGET:
-                orders = np.argsort(prices, kind="stable")
-                over_loads(budget.cheapest, len(rows), rows, self._chains, prices, orders, totals, light=True)
+                work.run(budget.cheapest, self._chains, prices, np.argsort(prices, kind="stable"), sums)
             else:
                 cheapest = least_cost.cheapest if form == chain.LINEAR else sorted_pieces.cheapest
-                over_loads(cheapest, len(rows), rows, self._chains, prices, totals)
-        return totals.sum(axis=0)
+                work.run(cheapest, self._chains, prices, sums)
+            totals += work.by_site(sums)
+        return totals
 
-    def row_hints(self) -> RowHints:
-        leaky = self._chains.retention[self._chains.retention < 1]
-        return RowHints(len(leaky), float(leaky.sum()))
+    def hints_at(self, at: Indices) -> list[RowHints]:
+        placement, leaky = self._placement, self._chains.retention < 1
+        sums = (placement.sum(terms)[at].tolist() for terms in (leaky, leaky * self._chains.retention))
+        return [
+            RowHints({self._scale: (int(loads), retentions)} if present else {})
+            for present, loads, retentions in zip(placement.counts[at], *sums, strict=True)
+        ]
 
-    def row_support(self, rows: BidRows) -> FloatArray:
-        retentions = np.array([retention for retention, _ in rows.families], dtype=np.float64)
-        firsts = np.array([first for _, first in rows.families], dtype=np.int64)
-        slots, anchor = chunk_count(self.count), self._chains.anchor * 2.0 ** np.ceil(np.log2(self.periods))
-        powers, families = np.zeros((2, self.periods)), np.zeros((len(firsts), 2, self.periods))
-        for form, loads in self._forms.items():
-            direct = (firsts == 0) & (form != chain.LOSSY)
-            sums = np.zeros((slots, 1 + direct.sum(), 2, self.periods))
-            over_loads(bid_rows.supports, len(loads), loads, self._chains, retentions[direct], anchor, sums)
-            powers += sums[:, 0].sum(axis=0)
-            families[direct] += sums[:, 1:].sum(axis=0)
+    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
+        alike: dict[tuple[tuple[int, ...], tuple[Scale, ...]], list[int]] = {}
+        for place, own in enumerate(rows):
+            alike.setdefault((tuple(first for _, first in own.families), own.family_scales()), []).append(
+                place
+            )
+        found = {}
+        for (firsts, scales), places in alike.items():
+            retentions = np.array([[r for r, _ in rows[place].families] for place in places], np.float64)
+            supports = self._family_supports(retentions, np.array(firsts, np.int64), scales, at[places])
+            found.update(zip(places, supports, strict=True))
+        return [
+            np.append(found[place], self._support(own.extra, at[[place]])) if len(own.extra) else found[place]
+            for place, own in enumerate(rows)
+        ]
+
+    def _family_supports(
+        self, retentions: FloatArray, firsts: Indices, scales: Sequence[Scale], at: Indices
+    ) -> FloatArray:
+        """Return the supports, (M, rows), of sites whose families differ only in their retentions, (M, F)."""
+        chains, periods = self._chains, self.periods
+        divisors = np.array([scale or np.ones(periods) for scale in scales]).reshape(-1, periods)
+        factors = chains.power_scale / divisors
+        anchor = chains.anchor * 2.0 ** np.ceil(np.log2(periods / divisors.min(initial=1.0)))
+        powers, families = np.zeros((len(at), 2, periods)), np.zeros((*retentions.shape, 2, periods))
+        for form, groups in self._forms.items():
+            direct = (firsts == 0) & (factors == 1).all(axis=1) & (form != chain.LOSSY)
+            work = groups.work(at)
+            sums = work.zeros(1 + direct.sum(), 2, periods)
+            work.run(bid_rows.supports, chains, np.ascontiguousarray(retentions[:, direct]), anchor, sums)
+            sums = work.by_site(sums)
+            powers += sums[:, 0]
+            families[:, direct] += sums[:, 1:]
             if not direct.all():
-                sums = np.zeros((slots, (~direct).sum(), 2, self.periods))
-                swept = retentions[~direct], firsts[~direct]
-                over_loads(
-                    sorted_pieces.family_supports, len(loads), loads, self._chains, *swept, anchor, sums
-                )
-                families[~direct] += sums.sum(axis=0)
-        blocks = [family[:, first:].ravel() for family, first in zip(families, firsts, strict=True)]
-        return np.concatenate([powers.ravel(), *blocks, self.support(rows.extra) if len(rows.extra) else []])
+                sums = work.zeros((~direct).sum(), 2, periods)
+                swept = np.ascontiguousarray(retentions[:, ~direct]), firsts[~direct], factors[~direct]
+                work.run(sorted_pieces.family_supports, chains, *swept, anchor, sums)
+                families[:, ~direct] += work.by_site(sums)
+        blocks = [powers, *(families[:, family, :, first:] for family, first in enumerate(firsts))]
+        return np.hstack([block.reshape(len(at), -1) for block in blocks])
 
     def middles(self) -> FloatArray:
         """Return each load's profile, (N, D), along the middle of the states that it can reach."""
@@ -140,16 +198,16 @@ class StorageLoads:
 
     def responder(self, sharing: Sharing) -> StorageResponder:
         reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
-        return StorageResponder(
-            self._chains, reference, weight, self._widest, self.relaxed, self._forms, self.first_ranges
-        )
+        loads = Surveyed(self._chains, self._placement, self._forms, self._widest, self.first_ranges)
+        return StorageResponder(loads, reference, weight, self.relaxed)
 
     def leeway(self, sharing: Sharing) -> Intervals:
         """The last answer is kept: a controller looks at it, and its command then needs it again."""
         if self._leeway is None or self._leeway[0] is not sharing:
             reference, weight = sharing.resolved(self.count, self.periods, self.middles, self._widest)
             first = np.ascontiguousarray(reference[:, 0])
-            self._leeway = sharing, Intervals(self.first_ranges, first, weight, self._chains.anchor)
+            intervals = Intervals(self.first_ranges, first, weight, self._placement, self._chains.anchor)
+            self._leeway = sharing, intervals
         return self._leeway[1]
 
     def linear_form(self) -> LinearForm:
@@ -157,7 +215,10 @@ class StorageLoads:
 
     def arrays(self) -> dict[str, FloatArray]:
         """Return the constructor's arrays by name, read-only; a bound has shape (1 or N, 1 or D)."""
-        return {name: v for name, v in self._chains._asdict().items() if isinstance(v, np.ndarray)}
+        arrays = {name: v for name, v in self._chains._asdict().items() if isinstance(v, np.ndarray)}
+        if self._scale is None:
+            del arrays["power_scale"]
+        return arrays
 
     @property
     def step_hours(self) -> float:
@@ -173,7 +234,9 @@ def _compact(bound: FloatArray) -> FloatArray:
     return table[tuple(slice(None) if stride else slice(1) for stride in table.strides)]
 
 
-def _checked_chains(arrays: dict[str, FloatArray], step_hours: float, copy: bool) -> chain.Chains:
+def _checked_chains(
+    arrays: dict[str, FloatArray], power_scale: ArrayLike | None, step_hours: float, copy: bool
+) -> chain.Chains:
     bounds, scalars = list(arrays.values())[:4], list(arrays.values())[4:]
     try:
         count, periods = np.broadcast_shapes(
@@ -202,8 +265,11 @@ def _checked_chains(arrays: dict[str, FloatArray], step_hours: float, copy: bool
         ):
             where = tuple(np.argwhere(~((array >= least) & (array <= most)))[0])
             raise InputError(f"{name} of load {where[0]} is {array[where]}; it must be {rule}")
+    scale = np.ones(periods) if power_scale is None else as_profile("power_scale", power_scale, periods)
+    if scale.min() <= 0:
+        raise InputError(f"power_scale is {scale.min()} in period {scale.argmin()}; it must be positive")
     return chain.Chains._make(
-        [*(frozen(a, copy) for a in tables + columns), float(step_hours), int(periods), 0.0]
+        [*(frozen(a, copy) for a in [*tables, *columns, scale]), float(step_hours), int(periods), 0.0]
     )
 
 
@@ -230,7 +296,7 @@ def _linear_form(c: chain.Chains, relaxed: bool) -> LinearForm:
         gain = np.where(np.repeat(hi.reshape(shape).max(axis=1) > 0, periods), a, b)
         matrix, row_lower, row_upper = sparse.hstack([-diagonal(gain), change]), level, level
     total = sparse.csr_array(
-        (np.ones(size), (np.arange(size) % periods, np.arange(size))), (periods, 2 * size)
+        (np.tile(c.power_scale, count), (np.arange(size) % periods, np.arange(size))), (periods, 2 * size)
     )
     lower, upper = np.concatenate([lo, e_min / c.step_hours]), np.concatenate([hi, e_max / c.step_hours])
     return LinearForm(total, sparse.csr_array(matrix), row_lower, row_upper, lower, upper)

@@ -7,7 +7,8 @@ concave in the signal, and one pass over the loads gives its value, gradient and
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets.interface import Respond, Response
+from dr_aggregator.flexibility.sets.interface import Response
+from dr_aggregator.flexibility.splitting.lock_step import Asking, Respond
 
 _MOST_TRIALS = 60  # of one step; each is so much shorter than the last that by then only rounding is left
 _MOST_REHEARSALS = 15  # passes over the sample for one step; more would fit its own kinks, not the fleet's
@@ -52,18 +53,18 @@ class _Damping:
 
 
 class Ascent:
-    """A signal and the loads' response to it. `sample`, a cheap estimate of `respond`, saves passes."""
+    """A signal and the loads' response to it, from the first `move_to` on.
 
-    def __init__(
-        self, respond: Respond, target: FloatArray, signal: FloatArray, sample: Respond | None
-    ) -> None:
+    `sample`, a cheap estimate of `respond`, saves passes.
+    """
+
+    def __init__(self, respond: Respond, target: FloatArray, sample: Respond | None) -> None:
         self._respond, self.target, self.sample = respond, target, sample
         self._damping, self._sample_damping = _Damping(len(target)), _Damping(len(target))
         self.passes = 0
-        self.move_to(signal)
 
-    def move_to(self, signal: FloatArray) -> None:
-        self.signal, self.response = signal, self._pass(signal)
+    def move_to(self, signal: FloatArray) -> Asking[None]:
+        self.signal, self.response = signal, (yield from self._pass(signal))
 
     @property
     def shortfall(self) -> FloatArray:
@@ -72,13 +73,15 @@ class Ascent:
     def gradient(self, softness: float) -> FloatArray:
         return self.shortfall - softness * self.signal
 
-    def step(self, softness: float, enough: float) -> bool:
+    def step(self, softness: float, enough: float) -> Asking[bool]:
         """Take a step, damped until the dual rises; return False if rounding prevents that.
 
         A gradient of size `enough` would satisfy the caller.
         """
         old, gradient, damping = self.response, self.gradient(softness), self._damping
-        move = self._rehearsed(self.sample, softness, enough) if self.sample else np.zeros(len(gradient))
+        move = np.zeros(len(gradient))
+        if self.sample:
+            move = yield from self._rehearsed(self.sample, softness, enough)
         rehearsed = bool(gradient @ move > 0)
         for _ in range(_MOST_TRIALS):
             if not rehearsed:
@@ -87,7 +90,7 @@ class Ascent:
             if not slope > 0 or norm(move) <= 1e-14 * norm(self.signal):
                 break
             signal = self.signal + move
-            new = self._pass(signal)
+            new = yield from self._pass(signal)
             end_slope = (self.target - new.total - softness * signal) @ move
             rise = new.penalty - old.penalty - self.signal @ (new.total - old.total)
             rise += end_slope + 0.5 * softness * (move @ move)
@@ -115,31 +118,32 @@ class Ascent:
             share = _AFTER_POOR_STEP if gain < _POOR_GAIN else _AFTER_GOOD_STEP
             self._damping.matrix += share * self.response.jacobian
 
-    def _rehearsed(self, sample: Respond, softness: float, enough: float) -> FloatArray:
+    def _rehearsed(self, sample: Respond, softness: float, enough: float) -> Asking[FloatArray]:
         """Return the step that solves the problem for the sample, corrected to agree with all loads here.
 
         The kinks that stall Newton's method lie where periods tie, so a sample meets much the same ones.
         """
-        here, estimate, damping = self.signal, sample(self.signal), self._damping
+        here, estimate, damping = self.signal, (yield from sample(self.signal)), self._damping
         bias = self.response.total - estimate.total
         values, vectors = np.linalg.eigh(self.response.jacobian - estimate.jacobian)
         unsampled = (vectors * np.maximum(values, 0)) @ vectors.T
         missed = unsampled + damping.matrix + damping.ridge * np.eye(len(here))
         damping.matrix += unsampled  # the next signal may only just miss those kinks
 
-        def corrected(signal: FloatArray) -> Response:
+        def corrected(signal: FloatArray) -> Asking[Response]:
             pull = missed @ (signal - here)
-            sampled = estimate if signal is here else sample(signal)
+            sampled = estimate if signal is here else (yield from sample(signal))
             return sampled + Response(bias + pull, missed, 0.5 * (signal + here) @ pull)
 
-        rehearsal = Ascent(corrected, self.target, here, None)
+        rehearsal = Ascent(corrected, self.target, None)
+        yield from rehearsal.move_to(here)
         rehearsal._damping = self._sample_damping
         goal = max(0.3 * enough, _REHEARSED_SHARE * norm(self.gradient(softness)))
-        while rehearsal.passes < _MOST_REHEARSALS and rehearsal.step(softness, goal):
+        while rehearsal.passes < _MOST_REHEARSALS and (yield from rehearsal.step(softness, goal)):
             if norm(rehearsal.gradient(softness)) <= goal:
                 break
         return rehearsal.signal - here
 
-    def _pass(self, signal: FloatArray) -> Response:
+    def _pass(self, signal: FloatArray) -> Asking[Response]:
         self.passes += 1
         return self._respond(signal)

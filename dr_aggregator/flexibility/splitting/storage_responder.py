@@ -1,120 +1,145 @@
 """How storage-like loads follow a signal."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from dr_aggregator.flexibility.arrays import FloatArray, frozen
+from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices, frozen
 from dr_aggregator.flexibility.kernels import budget, lossy_projection, projection, reach
-from dr_aggregator.flexibility.kernels.batch import Indices
 from dr_aggregator.flexibility.kernels.chain import BUDGET, LINEAR, LOSSY, Chains, anchor_for
-from dr_aggregator.flexibility.kernels.responses import Wishes
-from dr_aggregator.flexibility.kernels.threads import chunk_count, over_loads
-from dr_aggregator.flexibility.sets.interface import Respond, Response
+from dr_aggregator.flexibility.kernels.responses import Sums, Wishes, mirror
+from dr_aggregator.flexibility.kernels.threads import Groups, over_loads
+from dr_aggregator.flexibility.sets.interface import Responder, Responses
+from dr_aggregator.flexibility.sets.placement import Placement
 
 _KERNELS = {BUDGET: budget.respond, LINEAR: projection.respond, LOSSY: lossy_projection.respond}
+# A sample of fewer loads than this lacks too many of a site's kinks, and a larger share saves too little.
+_LEAST_SAMPLE, _LEAST_SHARE, _MOST_SHARE = 400, 0.004, 0.25
 
 
-class StorageResponder:
-    """`extent` holds the sums that set the scale of a response: of loads, of weights and of penalties.
+class Surveyed(NamedTuple):
+    """What `StorageLoads` knows of its loads."""
 
-    `forms` has the loads of each form that occurs, and `first_ranges` is that of `StorageLoads`.
+    chains: Chains
+    placement: Placement
+    forms: dict[int, Groups]  # the loads of each form that occurs
+    widths: FloatArray
+    first_ranges: FloatArray
+
+
+class StorageResponder(Responder):
+    """`extent`, (3, S), holds the sums that set the scale of a response: of loads, slopes and penalties.
+
+    With a power scale, the distance from the reference is measured in p, where the sets have their form.
     """
 
-    def __init__(
-        self,
-        chains: Chains,
-        reference: FloatArray,
-        weight: FloatArray,
-        widths: FloatArray,
-        relaxed: bool,
-        forms: dict[int, Indices],
-        first_ranges: FloatArray,
-    ) -> None:
-        self._chains, self._reference, self._weight = chains, frozen(reference), frozen(weight)
-        self._forms = forms
-        self._first_ranges: FloatArray | None = first_ranges  # unknown once `commit` has narrowed the loads
-        self._latest: tuple[FloatArray, FloatArray] | None = None  # a signal, and the first period's powers
-        self._commits_left = 3 if relaxed else 0
-        self.join(np.array([len(weight), weight.sum(), chains.periods * (widths**2 / weight).sum()]), 0)
+    def __init__(self, loads: Surveyed, reference: FloatArray, weight: FloatArray, relaxed: bool) -> None:
+        self._chains, self._placement, self._forms = chains, placement, _ = loads[:3]
+        self._reference, self._weight = frozen(reference), frozen(weight)
+        self._first_ranges: FloatArray | None = (
+            loads.first_ranges
+        )  # unknown once `commit_at` has narrowed any
+        # Each site's latest signal, and its loads' p in the first period.
+        self._latest = np.full((placement.site_count, chains.periods), np.nan), np.empty((len(weight), 1))
+        self._commits_left = np.full(placement.site_count, 3 if relaxed else 0)
+        scale = chains.power_scale
+        slopes = placement.sum(weight) * scale.max() ** 2
+        penalties = (scale**-2).sum() * placement.sum(loads.widths**2 / weight)
+        self.join(np.array([placement.counts, slopes, penalties]), 0)
 
     def join(self, extent: FloatArray, first: int) -> None:
         """Answer as a shard of a whole of this extent, in which our loads begin at `first`."""
         self.extent, self._first = extent, first
-        # Few digits, so that it does not depend on the order of the sum.
+        self._anchors = anchor_for(extent[1].sum()), anchor_for(extent[2].sum())
+        # Few digits, so that it does not depend on the order of the sum. A lone load reaches its site's sum,
+        # which must then be rounded up.
         mantissa, exponent = np.frexp(extent[1])
-        self.weight_sum = float(np.ldexp(round(256 * mantissa) / 256, exponent))
+        up = extent.shape[1] > 1 or (self._chains.power_scale != 1).any()
+        self.weight_sums = np.ldexp((np.round(256 * mantissa) + up * (mantissa > 0)) / 256, exponent)
+        share = _LEAST_SHARE + _LEAST_SAMPLE / np.maximum(extent[0], 1)
+        self.sampled = share <= _MOST_SHARE
+        # Each sampled load stands for a power of two, which scales without rounding.
+        self._stands_for = np.where(self.sampled, 2.0 ** np.floor(-np.log2(share)), 1.0)
 
-    def respond(self, signal: FloatArray) -> Response:
-        powers = np.empty((len(self._weight), 1))
-        response = self._respond(self._chains, self._forms, signal, powers)
-        self._latest = np.array(signal), powers
-        return response
+    @cached_property
+    def _sample(self) -> dict[int, Groups]:
+        # The golden ratio spreads the sample evenly, and falls into step with no pattern in the loads.
+        spread = (self._first + np.arange(len(self._weight))) * 0.6180339887498949 % 1
+        chosen = spread < self._placement.for_loads(1 / self._stands_for)
+        return {form: self._placement.grouped(rows[chosen[rows]]) for form, (rows, _) in self._forms.items()}
+
+    def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
+        if not (rough and self.sampled[at].any()):
+            self._latest[0][at] = signals
+            return self._respond(self._forms, signals, at, self._latest[1], True)
+        estimate = self._respond(self._sample, signals, at, np.empty((0, 0)), True)
+        for sums in estimate:
+            sums *= self._stands_for[at].reshape(-1, *[1] * (sums.ndim - 1))
+        return estimate
 
     def _respond(
-        self,
-        chains: Chains,
-        forms: dict[int, Indices],
-        signal: FloatArray,
-        out: FloatArray,
-        scale: float = 1.0,
-    ) -> Response:
-        anchors = anchor_for(self.extent[1]), anchor_for(self.extent[2])
-        wishes = Wishes(self._reference, self._weight, frozen(np.asarray(signal, np.float64)), *anchors)
-        total, upper, penalty = np.zeros(len(signal)), np.zeros((len(signal), len(signal))), 0.0
-        for form, rows in forms.items():
-            slots = chunk_count(len(rows))
-            totals, penalties = np.zeros((slots, len(signal))), np.zeros(slots)
-            # The Jacobian's terms are bounded by the weights, so their sum is exact and needs no slots.
-            upper += sum(over_loads(_KERNELS[form], len(rows), rows, chains, wishes, totals, penalties, out))
-            total, penalty = total + totals.sum(axis=0), penalty + penalties.sum()
-        return Response(scale * total, scale * (upper + np.triu(upper, 1).T), float(scale * penalty))
+        self, forms: dict[int, Groups], signals: FloatArray, at: Indices, out: FloatArray, slopes: bool
+    ) -> Responses:
+        """Write the first periods of p to `out`. Without `slopes`, the answer has no Jacobians."""
+        chains, periods = self._chains, self._chains.periods
+        wishes = Wishes(self._reference, self._weight, frozen(signals * chains.power_scale), *self._anchors)
+        totals, penalties = np.zeros((len(at), periods)), np.zeros(len(at))
+        # The Jacobian's terms are bounded by the weights, so their sum is exact and needs no slots.
+        jacobians = np.zeros((len(at) * slopes, periods, periods))
+        for form, groups in forms.items():
+            work = groups.work(at)
+            sums = Sums(work.zeros(periods), work.zeros(), jacobians, out)
+            for jobs, upper in zip(work.shares, work.run(_KERNELS[form], chains, wishes, sums), strict=True):
+                jacobians[jobs[0, 3] : jobs[0, 3] + 1] += upper
+            totals += work.by_site(sums.totals)
+            penalties += work.by_site(sums.penalties)
+        mirror(jacobians)
+        return Responses(totals, jacobians, penalties)
 
-    def sample(self) -> Respond | None:
-        # Fewer loads than this lack too many of the fleet's kinks, and a larger share saves too little.
-        least_loads, least_share, most_share = 400, 0.004, 0.25
-        share = least_share + least_loads / max(self.extent[0], 1)
-        if share > most_share:
-            return None
-        scale = 2.0 ** np.floor(-np.log2(share))  # scales without rounding
-        # The golden ratio spreads the sample evenly, and falls into step with no pattern in the loads.
-        forms = {
-            form: rows[(self._first + rows) * 0.6180339887498949 % 1 < 1 / scale]
-            for form, rows in self._forms.items()
-        }
-        chains, nothing = self._chains, np.empty((0, 0))
-        return lambda signal: self._respond(chains, forms, signal, nothing, scale)
-
-    def commit(self, signal: FloatArray) -> bool:
+    def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
         """Fix the direction in each period of the loads that would overfill: the hull is then exact."""
-        if not self._commits_left:
-            return False
-        self._commits_left -= 1
-        c = self._chains
-        powers, cuts = self._follow(signal, c.periods)
+        c, placement = self._chains, self._placement
+        asked, all_signals = np.zeros(placement.site_count, np.bool_), np.zeros(self._latest[0].shape)
+        asked[at], all_signals[at] = self._commits_left[at] > 0, signals
+        if not asked.any():
+            return asked[at]
+        self._commits_left -= asked
+        powers, cuts = self._follow(all_signals[asked], np.flatnonzero(asked), c.periods)
         overfills = cuts > 1e-8 * (c.p_max.max(axis=1) - c.p_min.min(axis=1))
-        chosen = overfills[:, None] | (self._commits_left == 0)  # the last chance takes every load
-        chosen = chosen & (c.charge_efficiency * c.discharge_efficiency < 1)[:, None]
-        if not chosen.any():
-            return False
-        # An idle load keeps the direction in which it would move if it could.
-        charging = np.where(powers != 0, powers, self._reference + self._weight[:, None] * signal) > 0
-        idle = np.clip(0.0, c.p_min, c.p_max)
-        self._chains = c._replace(
-            p_min=frozen(np.where(chosen & charging, idle, c.p_min)),
-            p_max=frozen(np.where(chosen & ~charging, idle, c.p_max)),
-        )
-        self._first_ranges = self._latest = None
-        return True
+        chosen = overfills | placement.for_loads(self._commits_left == 0)  # the last chance takes every load
+        chosen &= placement.for_loads(asked) & (c.charge_efficiency * c.discharge_efficiency < 1)
+        if chosen.any():
+            # An idle load keeps the direction in which it would move if it could.
+            push = self._weight[:, None] * placement.for_loads(all_signals * c.power_scale)
+            charging = np.where(powers != 0, powers, self._reference / c.power_scale + push) > 0
+            idle = np.clip(0.0, c.p_min, c.p_max)
+            self._chains = c._replace(
+                p_min=frozen(np.where(chosen[:, None] & charging, idle, c.p_min)),
+                p_max=frozen(np.where(chosen[:, None] & ~charging, idle, c.p_max)),
+            )
+            self._first_ranges = None
+        return placement.sum(chosen)[at] > 0
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
-        latest, ranges = self._latest, self._first_ranges
-        if periods == 1 and latest and ranges is not None and np.array_equal(signal, latest[0]):
-            return np.clip(latest[1], ranges[0, :, None], ranges[1, :, None])
-        return self._follow(signal, periods)[0]
+        signals, ranges, scale = np.atleast_2d(signal), self._first_ranges, self._chains.power_scale
+        if periods > 1 or ranges is None:
+            powers = self._follow(signals, np.arange(len(signals)), periods)[0]
+            powers *= scale[:periods]
+            return powers
+        latest, powers = self._latest
+        if len(stale := np.flatnonzero((signals != latest).any(axis=1))):
+            latest[stale] = signals[stale]
+            self._respond(self._forms, signals[stale], stale, powers, False)
+        return np.clip(powers * scale[0], ranges[0, :, None], ranges[1, :, None])
 
-    def _follow(self, signal: FloatArray, periods: int) -> tuple[FloatArray, FloatArray]:
-        """Return the start of each response, cut to what the true state allows, and the largest cut."""
+    def _follow(self, signals: FloatArray, at: Indices, periods: int) -> tuple[FloatArray, FloatArray]:
+        """Return the start of each load's p, cut to what the true state allows, and the largest cut.
+
+        Both mean nothing for the loads of other sites.
+        """
         count = len(self._weight)
-        powers, cuts = np.empty((count, periods)), np.empty(count)
-        self._respond(self._chains, self._forms, signal, powers)
+        powers, cuts = np.zeros((count, periods)), np.empty(count)
+        self._respond(self._forms, signals, at, powers, False)
         over_loads(reach.follow, count, self._chains, powers, cuts, light=True)
         return powers, cuts
