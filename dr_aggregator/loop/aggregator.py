@@ -13,7 +13,17 @@ from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
-from dr_aggregator.loop.messages import Account, Bid, Dispatch, Name, Offer, Query, Report, Setpoints
+from dr_aggregator.loop.messages import (
+    Account,
+    Bid,
+    Dispatch,
+    Name,
+    Offer,
+    PowerFactor,
+    Query,
+    Report,
+    Setpoints,
+)
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.aggregator import Allocation, Bidding, Offered, Portfolio
@@ -22,6 +32,7 @@ from dr_aggregator.market.aggregator import Allocation, Bidding, Offered, Portfo
 class AggregatorSettings(Bidding):
     name: Name
     bus: int
+    power_factor: PowerFactor = 1.0
 
 
 def offered_sets(offers: Mapping[str, Offer], timeline: Timeline) -> dict[str, Offered]:
@@ -88,6 +99,8 @@ class AggregatorParty:
             self._account["bid_rows"] = sum(map(len, sides))
             sides = sides or self._portfolio.boxes()
             self._note_range(0 - sum(b[horizon] for b in sides), sum(b[0] for b in sides))
+        if self.settings.power_factor < 1:
+            keys["power_factor"] = self.settings.power_factor
         return Bid.send(
             name=self.settings.name, bus=self.settings.bus, **{"classes": {}, "offers": {}} | keys
         )

@@ -17,6 +17,7 @@ from dr_aggregator.market.aggregator import Reluctance
 from dr_aggregator.schema import MOST_VALUES, Array, Bounds, Inequalities, Model
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+PowerFactor = Annotated[float, Field(gt=0, le=1)]  # lagging
 
 
 class Storage(Model):
@@ -30,10 +31,12 @@ class Storage(Model):
     e_start: Array | None = None
     charge_efficiency: Array | None = None
     discharge_efficiency: Array | None = None
+    power_scale: Array | None = None  # (D,): the loads draw this times the power that the bounds speak of
 
     def loads(self, step_hours: float) -> StorageLoads:
         given: dict[str, Any] = {name: array for name, array in self if array is not None}
-        rows, columns = (max(np.atleast_2d(a).shape[axis] for a in given.values()) for axis in (0, 1))
+        shapes = [np.atleast_2d(array).shape for array in given.values()]
+        rows, columns = (max(shape[axis] for shape in shapes) for axis in (0, 1))
         periods = max(
             np.atleast_2d(given[name]).shape[1] for name in given if name.endswith(("_min", "_max"))
         )
@@ -115,6 +118,7 @@ class Bid(Message):
     offers: dict[Name, Offer] = Field(default_factory=dict)  # every load's set, in the central mode only
     fixed_mw: Array | None = None  # (D,): drawn besides, by the aggregator's own decision
     lost: bool = False  # the operator must act as if it had heard nothing
+    power_factor: PowerFactor | None = None  # of all its loads, 1 if left out; the first bid's holds
 
     def polytopes(self, sender: str, periods: int) -> dict[str, Polytope]:
         for kind, rows in self.classes.items():
@@ -202,6 +206,7 @@ class SlackUsed(Model):
     element: str
     mw: float
     price: float
+    pu: float | None = None  # how far a voltage is outside its limit; `mw` is then only how it is penalised
 
 
 class Settlement(Message):
@@ -213,6 +218,7 @@ class Settlement(Message):
     rounds: int | None = None
     gap: float | None = None  # the plan's cost less its lower bound, over the horizon
     mismatch_mw: float | None = None  # by which an equilibrium was missed, if it was
+    network: Literal["ac"] | None = None  # of the OPF, which is DC if this is left out
     aggregators: dict[Name, Outcome]
     slack: list[SlackUsed] = Field(default_factory=list)
     generation_mw: float | None = None

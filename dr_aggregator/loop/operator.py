@@ -149,9 +149,10 @@ class OperatorParty:
                 raise InputError(f"two aggregators are named {bid.name!r}; rename one")
             self._senders[bid.name], self._buses[bid.name] = sender, bid.bus
             self._expected_mw[bid.name] = np.zeros(self._timeline.horizon)
-        settings = self._settings.opf_settings(self._timeline.step_hours)
+        power_factors = {bid.name: bid.power_factor or 1.0 for bid in bids.values()}
+        settings = self._settings.opf_settings(self._timeline.step_hours, power_factors)
         self._market = Operator(self._network, self._buses, self._timeline.horizon, settings)
-        self._writer = SettlementWriter(self._network, self._buses, self._timeline.step_hours)
+        self._writer = SettlementWriter(self._network, self._buses, settings)
         if self._restored:
             self.restore(self._restored)
 

@@ -1,11 +1,11 @@
 """The operator's settings, and from them the grid's conditions: as they are, and as it expects them."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.timeline import through
@@ -15,6 +15,7 @@ from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.schema import Array, Model
 
 PositiveNumber = Annotated[float, Field(gt=0)]
+VoltageLimit = Annotated[float, Field(gt=0, lt=2)]  # beyond that, it is in percent or in volts
 
 
 class _Event(Model):
@@ -59,12 +60,37 @@ class OperatorOptions(Model):
     max_rounds: int | None = Field(default=None, ge=1, le=1000)  # by default, the mode's own
     time_limit_s: PositiveNumber | None = None
     ac_check: bool = True
+    network: Literal["dc", "ac"] = "dc"
+    min_vm_pu: VoltageLimit | None = None  # of every bus; by default the net's own, or else 0.9 and 1.1
+    max_vm_pu: VoltageLimit | None = None
 
-    def opf_settings(self, step_hours: float) -> OpfSettings:
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        if self.min_vm_pu and self.max_vm_pu and self.min_vm_pu >= self.max_vm_pu:
+            raise ValueError(f"min_vm_pu is {self.min_vm_pu:g}; it must be below max_vm_pu")
+        if self.network == "ac" and not self.ac_check:
+            raise ValueError(
+                'network = "ac" takes the voltages and loadings of its results from the AC check; '
+                "remove ac_check = false"
+            )
+        return self
+
+    def opf_settings(
+        self, step_hours: float, power_factors: Mapping[str, float] | None = None
+    ) -> OpfSettings:
+        """`power_factors` are by aggregator."""
         scale = self.slack_price / SlackPrices().overload
         prices = SlackPrices(**{name: scale * price for name, price in vars(SlackPrices()).items()})
         return OpfSettings(
-            step_hours, self.ramp_mw_per_h, self.default_loading_percent, prices, self.time_limit_s
+            step_hours,
+            self.ramp_mw_per_h,
+            self.default_loading_percent,
+            prices,
+            self.time_limit_s,
+            network=self.network,
+            min_vm_pu=self.min_vm_pu,
+            max_vm_pu=self.max_vm_pu,
+            power_factor=dict(power_factors) if power_factors else 1.0,
         )
 
 

@@ -13,6 +13,8 @@ from dr_aggregator.results.voltages import worst_bus
 
 Rows = Iterator[dict[str, Any]]
 
+_THERMAL = "tcl", "water_heater"
+
 
 def step_rows(
     settlement: Settlement, accounts: Iterable[Account], details: Iterable[Detail] = ()
@@ -74,12 +76,12 @@ def _fleet_rows(accounts: list[Account]) -> Rows:
     )
     for account in accounts:
         for kind, reading in account.readings.items():
-            loads, has_level = max(reading.loads, 1), kind in ("tcl", "battery")
+            loads, has_level = max(reading.loads, 1), kind in (*_THERMAL, "battery")
             yield {
                 "aggregator": account.name,
                 "kind": kind,
                 **{key: getattr(reading, key) for key in (*sums, "plugged_in")},
-                "temperature_c": reading.temperature_sum_c / loads if kind == "tcl" else None,
+                "temperature_c": reading.temperature_sum_c / loads if kind in _THERMAL else None,
                 "level_min": reading.level_min if has_level else None,
                 "level_mean": reading.level_sum / loads if has_level else None,
                 "level_max": reading.level_max if has_level else None,
@@ -95,7 +97,7 @@ def _grid_row(settlement: Settlement) -> dict[str, Any]:
 
     keys = "cost", "slack_cost", "promised_cost", "rounds", "gap", "generation_mw", "losses_mw"
     return {key: getattr(settlement, key) for key in keys} | {
-        "slack_mw": float(sum(slack.mw for slack in settlement.slack)),
+        "slack_mw": float(sum(slack.mw for slack in settlement.slack if slack.pu is None)),
         "ac_converged": None if settlement.ac_converged is None else int(settlement.ac_converged),
         "min_vm_pu": extreme(np.fmin, settlement.vm_pu),
         "max_vm_pu": extreme(np.fmax, settlement.vm_pu),
@@ -103,4 +105,5 @@ def _grid_row(settlement: Settlement) -> dict[str, Any]:
         "max_ac_loading_percent": extreme(np.fmax, settlement.ac_loading_percent),
         **worst_bus(settlement.buses, settlement.vm_pu, settlement.min_vm_pu, settlement.max_vm_pu),
         "mismatch_mw": settlement.mismatch_mw,
+        "network": settlement.network or "dc",
     }

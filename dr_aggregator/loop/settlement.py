@@ -8,6 +8,7 @@ import pandas as pd
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.conditions import OpfSettings
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.messages import Outcome, Settlement, SlackUsed
@@ -17,8 +18,13 @@ from dr_aggregator.market import outcomes
 class SettlementWriter:
     """It works on the solution's arrays: tables would take longer to build than the period to settle."""
 
-    def __init__(self, network: Network, buses: Mapping[str, int], step_hours: float) -> None:
-        self._sites, self._step_hours, self._ratings_mw = buses, step_hours, network.branches.rating_mw
+    def __init__(self, network: Network, buses: Mapping[str, int], settings: OpfSettings) -> None:
+        self._sites, self._step_hours, self._ratings_mw = (
+            buses,
+            settings.step_hours,
+            network.branches.rating_mw,
+        )
+        self._in_ac = settings.network == "ac"
         self._buses = network.net.bus.index.tolist()
         self._nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
         self._elements = pd.MultiIndex.from_tuples(network.branches.elements, names=["table", "index"])
@@ -45,6 +51,7 @@ class SettlementWriter:
             rounds=negotiated and negotiated.rounds,
             gap=negotiated and float(negotiated.cost - negotiated.lower_bound),
             mismatch_mw=(plan.mismatch_mw or None) if isinstance(plan, outcomes.EquilibriumResult) else None,
+            network="ac" if self._in_ac else None,
             aggregators={
                 name: Outcome(
                     bus=bus,
@@ -58,7 +65,7 @@ class SettlementWriter:
                 for name, bus in self._sites.items()
             },
             slack=[
-                SlackUsed(cause=s.kind, element=s.element, mw=float(s.mw), price=float(s.price))
+                SlackUsed(cause=s.kind, element=s.element, mw=float(s.mw), price=float(s.price), pu=s.pu)
                 for s in solution.slack
             ],
             generation_mw=float(solution.output_mw[0].sum()),
@@ -67,12 +74,13 @@ class SettlementWriter:
             buses=self._buses,
             prices=np.where(self._nodes >= 0, solution.node_prices[0, self._nodes], np.nan),
             vm_pu=ac.vm_pu.reindex(self._buses).to_numpy() if ac else np.full(len(self._buses), np.nan),
-            **self._loadings(100 * np.abs(solution.flows_mw[0]) / self._ratings_mw, ac),
+            **self._loadings(solution.flows_mw[0], ac),
             **_voltage_limits(ac),
         )
 
-    def _loadings(self, dc_percent: FloatArray, ac: AcResult | None) -> dict[str, Any]:
-        names, ac_percent = self._branches, np.full(len(dc_percent), np.nan)
+    def _loadings(self, flows_mw: FloatArray, ac: AcResult | None) -> dict[str, Any]:
+        names, ac_percent = self._branches, np.full(len(flows_mw), np.nan)
+        dc_percent = ac_percent.copy() if self._in_ac else 100 * np.abs(flows_mw) / self._ratings_mw
         if ac:  # a transformer of three windings is three branches in DC, and one in AC
             elements = self._elements.union(ac.loading_percent.index, sort=False)
             names, ac_percent = _names(elements), ac.loading_percent.reindex(elements).to_numpy()

@@ -29,8 +29,16 @@ TABLES = (
     "grid",
 )  # a step's last row is grid's
 DEVICE_FILES = "devices.csv", "stays.csv"  # written once, before the first step
+DRAWING_FILE = "net_drawing.json"
 # The checkpoint comes first: it must not outlast the tables that it counts on.
-RESULT_FILES = (checkpoint.FILE, *(f"{t}.csv" for t in TABLES), *DEVICE_FILES, "summary.json", "report.html")
+RESULT_FILES = (
+    checkpoint.FILE,
+    *(f"{table}.csv" for table in TABLES),
+    *DEVICE_FILES,
+    DRAWING_FILE,
+    "summary.json",
+    "report.html",
+)
 _TEXT_COLUMNS = ("time", "aggregator", "kind", "fleet", "element", "cause")
 _FORMULA = r"^'(?=['=+\-@\t\r])"
 

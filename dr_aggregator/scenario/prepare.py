@@ -213,7 +213,9 @@ def _checked_network(
     # One period's OPF meets every fault of the buses, the elements and the events.
     buses = {aggregator.name: aggregator.bus for aggregator in scenario.aggregator}
     first = Outlook(operator, run).truth(0).window(0, 1)
-    Operator(network, buses, 1, operator.opf_settings(run.timeline.step_hours)).dispatch(first, {})
+    power_factors = {aggregator.name: aggregator.power_factor for aggregator in scenario.aggregator}
+    settings = operator.opf_settings(run.timeline.step_hours, power_factors)
+    Operator(network, buses, 1, settings).dispatch(first, {})
     if operator.ac_check:
-        AcCheck(network, list(buses.values()))
+        AcCheck(network, list(buses.values()), settings)
     return network, [*network.warnings, *unmodelled.under_conditions(network, first)]

@@ -85,8 +85,11 @@ class RecorderSimulator(Simulator[RecorderEntity]):
         for entity in self.entities.values():
             entity.recorder.close()
             if self.warns and (worst := entity.recorder.written.get("worst_voltage")):
+                advice = '; the OPF is DC, and does not limit them: pass network="ac" to the operator'
                 warnings.warn(
                     f"{entity.label}: voltages were outside their limits, at worst {worst['vm_pu']:.4f} pu "
-                    f"at bus {worst['bus']} on {worst['time']}; the OPF is DC, and does not limit them",
+                    f"at bus {worst['bus']} on {worst['time']}"
+                    + advice
+                    * (entity.recorder.written.get("network") != "ac"),
                     stacklevel=1,
                 )

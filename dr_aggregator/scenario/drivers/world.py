@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 import mosaik
+import numpy as np
 from mosaik.starters import PythonStarter
 
 from dr_aggregator.devices.kinds import KINDS
@@ -62,7 +63,8 @@ class _World:
         self._simulators["Recorder"] = _ReadyRecorder(RecorderEntity(job.recorder, self._after_step))
 
     async def run(self) -> None:
-        scenario, run = self._prepared.scenario, _keys(self._prepared.run)
+        scenario, run = self._prepared.scenario, self._prepared.run
+        keys = {field.alias or key: getattr(run, key) for key, field in type(run).model_fields.items()}
         steered = any(entry.controller for entry in scenario.aggregator)
         async with mosaik.AsyncWorld(
             {name: PythonStarter(lambda s=s: s) for name, s in self._simulators.items()},  # type: ignore[arg-type]
@@ -74,9 +76,9 @@ class _World:
             configure_logging=False,
         ) as world:
             with world.group():
-                started = {name: await world.start(name, **run) for name in _PARTIES}
-            recorder = await (await world.start("Recorder", **run)).Recorder()
-            operator, members, parties = await self._create(started)
+                started = {name: await world.start(name, **keys) for name in _PARTIES}
+            recorder = await (await world.start("Recorder", **keys)).Recorder()
+            operator, members, parties = await self._populate(started)
             if steered or scenario.output.devices or scenario.output.plans or self.steps_done:
                 self._require_calls()
             # mosaik keeps a simulator from running ahead of those that it feeds. So with the loads
@@ -93,22 +95,21 @@ class _World:
             self._conductor.controllers.command(self.steps_done, {}, {})
             await world.run(until=self._prepared.run.timeline.steps - self.steps_done)
 
-    async def _create(self, started: Mapping[str, Any]) -> tuple[Any, dict[Any, list[Any]], Parties]:
+    async def _populate(self, started: Mapping[str, Any]) -> tuple[Any, dict[Any, list[Any]], Parties]:
         """Return the operator's entity, each aggregator's with those of its loads, and their parties."""
         prepared, party_of = self._prepared, {name: self._simulators[name].party_of for name in _PARTIES}
         members: dict[Any, list[Any]] = {}
         aggregators, fleets = {}, {}
         for entry in prepared.aggregators():
-            keys = _without(_keys(entry, AggregatorSettings), reluctance=None)
-            entity = await _model(started, "Aggregator", "Aggregator")(**keys)
+            entity = await _create(started, "Aggregator", "Aggregator", entry, AggregatorSettings)
             members[entity], aggregators[entry.name] = [], party_of["Aggregator"](entity.eid)
             for fleet in (fleet for fleet in prepared.fleets if fleet.aggregator == entry.name):
-                load = await _model(started, "Loads", KINDS[fleet.settings.kind].model)(
-                    **_without(
-                        _keys(fleet.settings) | {"reluctance": fleet.reluctance},
-                        thermostat=True,
-                        reluctance=None,
-                    ),
+                load = await _create(
+                    started,
+                    "Loads",
+                    KINDS[fleet.settings.kind].model,
+                    fleet.settings,
+                    reluctance=fleet.reluctance,
                     name=fleet.name,
                     policy=self._policy(fleet.policy),
                     ambient_c=prepared.ambient_c,
@@ -117,10 +118,9 @@ class _World:
                 members[entity].append(load)
                 party = party_of["Loads"](load.eid)
                 fleets[fleet.name] = Member(fleet.name, fleet.settings.count, entry.name, load.full_id, party)
-        keys = _without(_keys(prepared.operator), gen_mw={}, storage_mw={}, load_mvar={}, sgen_mvar={})
-        keys["max_rounds"] = prepared.scenario.max_rounds
+        keys: dict[str, Any] = {"max_rounds": prepared.scenario.max_rounds}
         keys |= {} if "Operator" in self._elsewhere else {"grid": prepared.network}
-        operator = await _model(started, "Operator", "Operator")(**keys)
+        operator = await _create(started, "Operator", "Operator", prepared.operator, **keys)
         settings = {entry.name: entry for entry in prepared.scenario.aggregator}
         return operator, members, Parties(party_of["Operator"](operator.eid), aggregators, settings, fleets)
 
@@ -167,22 +167,34 @@ def _new_simulator(name: str) -> Any:
     return getattr(import_module(module), cls)()
 
 
-def _without(keys: dict[str, Any], **defaults: Any) -> dict[str, Any]:
-    """Leave out these keys at their defaults: a server of the first release would refuse them."""
-    return {key: value for key, value in keys.items() if key not in defaults or value != defaults[key]}
+async def _create(
+    started: Mapping[str, Any],
+    role: str,
+    name: str,
+    values: Model,
+    of: type[Model] | None = None,
+    /,
+    **more: Any,
+) -> Any:
+    """Create an entity from the fields of `values`, or those that `of` has too, and `more` that are not None.
 
-
-def _model(started: Mapping[str, Any], role: str, name: str) -> Any:
+    A server of an earlier release lacks the newer keys, and does not get those that are at their defaults.
+    """
     if name not in (simulator := started[role]).models:
         raise InputError(
             f"remote.{role.lower()}: that server has no model {name}, "
             f"only {', '.join(simulator.models):.200}; check the address"
         )
-    return simulator.models[name]
-
-
-def _keys(values: Model, model: type[Model] | None = None) -> dict[str, Any]:
-    return {
-        field.alias or key: getattr(values, key)
-        for key, field in (model or type(values)).model_fields.items()
-    }
+    model, keys = simulator.models[name], {}
+    for key, field in (of or type(values)).model_fields.items():
+        value, default = getattr(values, key), field.get_default(call_default_factory=True)
+        is_default = np.array_equal(value, default) if isinstance(value, np.ndarray) else default == value
+        if not is_default or (key in model.params and key in values.model_fields_set):
+            keys[key] = value
+    keys |= {key: value for key, value in more.items() if value is not None}
+    if unknown := set(keys) - model.params:
+        raise InputError(
+            f"remote.{role.lower()}: that server's {name} takes no {min(unknown)}; "
+            "use a server of this release there, or leave the key out"
+        )
+    return await model(**keys)
