@@ -42,10 +42,11 @@ def run(
         prepared = prepare(scenario or BUNDLED, mode)
         summary = run_prepared(prepared, out, overwrite, progress, processes=processes, resume=resume)
     mode = summary["scenario"]["simulation"]["mode"]
+    network = ", AC network" * (summary.get("network") == "ac")
     controllers = "".join(
         f", {e.controller} for {e.name}" for e in prepared.scenario.aggregator if e.controller
     )
-    typer.echo(f"{summary['steps']} steps, {summary['loads']:,} loads, {mode} mode{controllers}")
+    typer.echo(f"{summary['steps']} steps, {summary['loads']:,} loads, {mode} mode{network}{controllers}")
     print_table(_lines(summary))
     for notice in notices(summary, read_table(out, "slack")):
         typer.echo(notice.line())
@@ -54,8 +55,18 @@ def run(
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from dr_aggregator.report.text import is_rated
+
     yield "cost", f"{summary['cost']:,.2f}"
     for name in ("dispatched", "realised", "undelivered"):
         yield name, f"{summary[f'{name}_mwh']:,.3f} MWh"
     yield "comfort violation", f"{summary['comfort_violation_kh']:,.3f} K·h"
     yield "unserved EV energy", f"{summary['ev_unserved_kwh']:,.3f} kWh"
+    if summary.get("min_vm_pu") is not None:
+        yield "voltages", f"{summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} pu"
+    if is_rated(summary) and summary["max_ac_loading_percent"] is not None:
+        yield "highest AC loading", f"{summary['max_ac_loading_percent']:,.1f}%"
+    if summary.get("losses_mwh") is not None:
+        yield "losses", f"{summary['losses_mwh']:,.3f} MWh"
+    if summary.get("curtailed_mwh"):
+        yield "curtailed", f"{summary['curtailed_mwh']:,.3f} MWh"

@@ -1,7 +1,7 @@
 """Charts over a run's steps, on the local clock, whose size does not grow with the run."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from plotly import graph_objects as go
 
-from dr_aggregator.report.page import PALETTE, add_line, new_figure
+from dr_aggregator.report.page import PALETTE, RED, add_line, new_figure
 from dr_aggregator.results.events import windows
 
 MOST_POINTS = 800
@@ -23,6 +23,15 @@ _LONGEST_NAME = 40
 class Captioned(NamedTuple):
     figure: go.Figure
     caption: str
+
+
+Figures = Iterator[Captioned]
+
+
+def usual_values(values: pd.Series) -> pd.Series:
+    """Return the values without the few huge ones that would flatten the rest."""
+    sizes = values.abs()
+    return values[sizes <= np.nan_to_num(10 * sizes[sizes > 1e-6].median(), nan=np.inf)]
 
 
 class Clock:
@@ -145,16 +154,22 @@ class Chart:
         fill = {"fill": "tonexty", "fillcolor": f"rgba({red},{green},{blue},0.16)"}
         self.line(name, high.fillna(filler), colour, merge="max", **edge, **fill)
 
+    def marks(self, name: str, values: pd.Series, merge: str, symbol: str) -> None:
+        """Mark the steps that have a value as breaking a limit."""
+        if values.notna().any():
+            marker = {"color": RED, "symbol": symbol, "size": 8}
+            x0, y = self._clock.labels[0], self._clock.points(values, merge)
+            self.figure.add_scatter(name=name, x0=x0, dx=1, y=y, mode="markers", marker=marker)
+
     def limit(self, value: float) -> None:
         line = {"color": PALETTE[GREY], "width": 1, "dash": "dash"}
         self.figure.add_shape(type="line", xref="paper", x0=0, x1=1, y0=value, y1=value, line=line)
 
     def hide_spikes(self, values: pd.Series) -> str:
         """Keep a few huge values from flattening the rest. Returns a sentence for the caption, if it does."""
-        sizes = values.abs()
-        usual = values[sizes <= 10 * sizes[sizes > 1e-6].median()]
-        if usual.empty or len(usual) == values.count():
+        usual = usual_values(values)
+        if len(usual) == values.count():
             return ""
         low, high = min(usual.min(), 0), max(usual.max(), 0)
         self.figure.update_yaxes(range=[low - 0.05 * (high - low), high + 0.2 * (high - low)])
-        return f" Spikes of up to {sizes.max():,.0f} run off the scale; point at them to read them."
+        return f" Spikes of up to {values.abs().max():,.0f} run off the scale; point at them to read them."

@@ -9,10 +9,11 @@ from plotly import graph_objects as go
 
 from dr_aggregator.report import text
 from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock
-from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
-from dr_aggregator.report.page import PALETTE, new_figure, render_page
+from dr_aggregator.report.compare_text import NAMES, caveats, overview, table, verdicts
+from dr_aggregator.report.grid_figures import voltage_limits
+from dr_aggregator.report.page import PALETTE, RED, new_figure, render_page
 from dr_aggregator.results.comparison import BASELINE
-from dr_aggregator.results.summary import read_json
+from dr_aggregator.results.summary import read_json, summarise
 from dr_aggregator.results.tables import read_table, write_text
 
 _COLOURS = {
@@ -31,7 +32,12 @@ def write_comparison(folder: Path) -> None:
     """Write compare.html from compare.json and the runs' tables."""
     comparison = read_json(folder / "compare.json")
     totals = {name: _totals(folder / name) for name in comparison["runs"]}
-    clock = Clock(totals[BASELINE].index.tolist(), read_json(folder / BASELINE / "summary.json"))
+    base = read_json(folder / BASELINE / "summary.json")
+    clock = Clock(totals[BASELINE].index.tolist(), base)
+    # A comparison of an earlier release lacks some of the figures that its runs' tables hold.
+    for name, run in comparison["runs"].items():
+        if "network" not in run:
+            comparison["runs"][name] = summarise(folder / name, base["steps"], base["step_hours"]) | run
     page = render_page(
         "report/templates/compare.html",
         text=text,
@@ -41,9 +47,10 @@ def write_comparison(folder: Path) -> None:
         clock=clock,
         verdicts=list(verdicts(comparison)),
         caveats=list(caveats(comparison)),
+        overview=overview(comparison),
         rows=list(table(comparison)),
         savings=_savings(comparison["runs"]),
-        figures=list(_over_time(clock, totals)),
+        figures=list(_over_time(clock, totals, base)),
     )
     write_text(folder / "compare.html", page)
 
@@ -52,7 +59,7 @@ def _totals(run: Path) -> pd.DataFrame:
     series = read_table(run, "timeseries")
     totals = series.groupby("time", sort=False)[["dispatch_mw", "realised_mw"]].sum()
     miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs().groupby(series["time"]).sum()
-    return totals.assign(miss_mw=miss_mw)
+    return totals.assign(miss_mw=miss_mw).join(read_table(run, "grid").set_index("time"))
 
 
 def _savings(runs: Mapping[str, Any]) -> go.Figure:
@@ -61,14 +68,20 @@ def _savings(runs: Mapping[str, Any]) -> go.Figure:
         "Saving against uncontrolled loads, with end states valued and penalties left out", ""
     )
     places = text.decimals(max(abs(run["saving"]) for run in runs.values()))
-    for label, key, colour in (("promised", "promised_saving", "#c3c8ce"), ("got", "saving", PALETTE[0])):
-        values = [runs[name][key] for name in names]
+    outside = [name for name in names if runs[name]["hours_outside_limits"]]
+    for label, key, colour, shown in (
+        ("promised", "promised_saving", "#c3c8ce", names),
+        ("got", "saving", PALETTE[0], set(names) - set(outside)),
+        ("got, with the grid outside its limits", "saving", RED, outside),
+    ):
+        values = [runs[name][key] if name in shown else None for name in names]
         if any(value is not None for value in values):
             figure.add_bar(
                 name=label,
                 x=values,
                 y=[NAMES[name] for name in names],
                 orientation="h",
+                offsetgroup=key,
                 marker_color=colour,
                 text=["" if value is None else text.number(value, places) for value in values],
                 textposition="auto",
@@ -82,13 +95,36 @@ def _savings(runs: Mapping[str, Any]) -> go.Figure:
     )
 
 
-def _over_time(clock: Clock, totals: Mapping[str, pd.DataFrame]) -> Iterator[Captioned]:
+def _on_the_grid(
+    clock: Clock, totals: Mapping[str, pd.DataFrame], base: Mapping[str, Any]
+) -> Iterator[Captioned]:
+    voltages, loadings = Chart(clock, "Voltage (pu)"), Chart(clock, "Highest loading (%)")
+    for name, rows in totals.items():
+        label, colour = NAMES[name], _COLOURS[name]
+        voltages.line(label, rows["min_vm_pu"], colour, merge="min", legendgroup=name)
+        voltages.line(label, rows["max_vm_pu"], colour, "dot", "max", legendgroup=name, showlegend=False)
+        loadings.line(label, rows["max_ac_loading_percent"], colour, merge="max")
+    limits, meaning = voltage_limits(base)
+    for limit in limits:
+        voltages.limit(limit)
+    loadings.limit(100)
+    if voltages.figure.data:
+        yield Captioned(voltages.figure, f"The lowest voltage and, dotted, the highest. Dashed: {meaning}.")
+    if loadings.figure.data and text.is_rated(base):
+        yield Captioned(loadings.figure, "The most loaded line or transformer, in AC.")
+
+
+def _over_time(
+    clock: Clock, totals: Mapping[str, pd.DataFrame], base: Mapping[str, Any]
+) -> Iterator[Captioned]:
     chart = Chart(clock, "Power (MW)")
     # More lines than these could not be told apart.
     best = next(([name] for name in ("equilibrium", "negotiated", "central") if name in totals), [])
-    for name in [n for n in totals if n in (BASELINE, "price", *best, "controller") or len(totals) <= 4]:
+    drawn = [n for n in totals if n in (BASELINE, "price", *best, "controller") or len(totals) <= 4]
+    for name in drawn:
         chart.line(NAMES[name], totals[name]["realised_mw"], _COLOURS[name])
     yield Captioned(chart.figure, "What control changes: the power of all aggregators together.")
+    yield from _on_the_grid(clock, {name: totals[name] for name in drawn}, base)
 
     if (pooled := totals.get("outer_pooled")) is not None:
         chart, both = Chart(clock, "Power (MW)"), pooled[["dispatch_mw", "realised_mw"]]

@@ -1,8 +1,9 @@
 """A comparison as a table and in sentences, for the page and the terminal."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from dr_aggregator.report.limit_notices import dc_advice
 from dr_aggregator.report.notices import convergence_notice
 from dr_aggregator.report.text import (
     NONE,
@@ -11,10 +12,14 @@ from dr_aggregator.report.text import (
     describe_event,
     describe_expectation,
     disturbances,
+    is_rated,
     number,
+    per_unit,
     percent,
 )
 from dr_aggregator.results.comparison import BASELINE, CONTROLLER
+from dr_aggregator.results.limits import CURTAILMENT, OVERLOADED_PERCENT, broken_mwh
+from dr_aggregator.results.summary import room_violation_kh
 
 NAMES = {
     "uncontrolled": "uncontrolled",
@@ -42,7 +47,7 @@ _LIMITS = {
     "ramp": "beyond ramp limits",
     "import_limit": "above the import limit",
     "cap": "above a curtailment",
-    "curtailment": "renewable output spilt",
+    "collapse": "beyond what the net can carry",
 }
 _MOST_EVENTS = 10
 _NOTABLE = 0.02  # a smaller share of the saving, or of the energy, is not worth a warning
@@ -56,13 +61,63 @@ class Row(NamedTuple):
     style: str = ""  # "key" for a main figure, "part" for a detail of the row above
 
 
+class Cell(NamedTuple):
+    text: str
+    breaks_a_limit: bool = False
+
+
 def _money_places(comparison: Comparison) -> int:
     return decimals(max(abs(run["saving"]) for run in comparison["runs"].values()))
 
 
+def _is_ac(comparison: Comparison) -> bool:
+    return comparison["runs"][BASELINE]["network"] == "ac"
+
+
+def _broken_mwh(run: Mapping[str, Any]) -> float:
+    return broken_mwh(run["broken_limits_mwh"])
+
+
+def _is_overloaded(run: Mapping[str, Any]) -> bool:
+    return (run["max_ac_loading_percent"] or 0) > OVERLOADED_PERCENT
+
+
+def overview(comparison: Comparison) -> dict[str, list[Cell]]:
+    """Return, by heading, a cell for each run: its money beside what it did to the grid."""
+    runs, money = list(comparison["runs"].values()), _money_places(comparison)
+
+    def cells(
+        key: str, places: int | None = None, broken: Callable[[Any], Any] = lambda run: False
+    ) -> list[Cell]:
+        places = decimals(max(run[key] or 0 for run in runs)) if places is None else places
+        return [Cell(number(run[key], places), bool(broken(run))) for run in runs]
+
+    columns = {
+        "Cost without penalties": cells("adjusted_cost", money),
+        "Saving": cells("saving", money),
+        "Losses (MWh)": cells("losses_mwh"),
+        "Curtailed (MWh)": cells("curtailed_mwh") if any(run["curtailed_mwh"] for run in runs) else [],
+        "Lowest voltage (pu)": cells("min_vm_pu", 4, lambda run: _side(run) == "low"),
+        "Highest voltage (pu)": cells("max_vm_pu", 4, lambda run: _side(run) == "high"),
+        "Highest loading (%)": cells("max_ac_loading_percent", 1, _is_overloaded) * any(map(is_rated, runs)),
+        "Hours outside limits": cells("hours_outside_limits", 2, lambda run: run["hours_outside_limits"]),
+    }
+    return {heading: column for heading, column in columns.items() if any(c.text != NONE for c in column)}
+
+
+def _side(run: Mapping[str, Any]) -> str:
+    """Return on which side the run's worst voltage passed its limit, if any did."""
+    worst = run["worst_voltage"]
+    return "" if not worst else "low" if worst["vm_pu"] < worst["limit_pu"] else "high"
+
+
 def table(comparison: Comparison) -> Iterator[Row]:
     """Yield a row for each figure that any run has, with a cell for each run."""
-    runs, money = list(comparison["runs"].values()), _money_places(comparison)
+    runs = [
+        run | {"broken_mwh": _broken_mwh(run), "room_violation_kh": room_violation_kh(run)}
+        for run in comparison["runs"].values()
+    ]
+    money = _money_places(comparison)
 
     def row(label: str, key: str, style: str = "", places: int | None = None, of: Any = runs) -> Row:
         values = [run[key] for run in of]
@@ -77,7 +132,7 @@ def table(comparison: Comparison) -> Iterator[Row]:
         amounts = [{cause: run["broken_limits_mwh"].get(cause, 0.0)} for run in runs]
         return row(_LIMITS.get(cause, cause), cause, "part", of=amounts)
 
-    causes = sorted({cause for run in runs for cause in run["broken_limits_mwh"]})
+    causes = sorted({cause for run in runs for cause in run["broken_limits_mwh"]} - {CURTAILMENT})
     optional = {key: any(run[key] for run in runs) for key in runs[0]}
     rows = [
         row("Saving got", "saving", "key", money),
@@ -89,15 +144,23 @@ def table(comparison: Comparison) -> Iterator[Row]:
         _ends_while_charging(comparison)
         and row("Saving until all cars have left", "saving_until_departure", places=money),
         row("Saving promised", "promised_saving", "key", money),
-        row("Broken limits (MWh)", "slack_mwh", "key"),
+        row("Hours outside the grid's limits", "hours_outside_limits", "key", 2),
+        row("Broken limits (MWh)", "broken_mwh", "key"),
         *map(broken, causes),
         row("Lowest voltage (pu)", "min_vm_pu", places=4),
         row("Highest voltage (pu)", "max_vm_pu", places=4),
         optional["voltage_violation_steps"]
         and row("Steps beyond a voltage limit", "voltage_violation_steps", "key", 0),
-        row("Highest AC loading (%)", "max_ac_loading_percent", places=1),
-        optional["mean_temperature_c"] and row("Comfort violation (K·h)", "comfort_violation_kh"),
+        optional["voltage_violation_steps"] and row("by up to (pu)", "max_voltage_violation_pu", "part", 4),
+        any(map(is_rated, runs)) and row("Highest AC loading (%)", "max_ac_loading_percent", places=1),
+        row(f"Losses, {'' if _is_ac(comparison) else 'not '}in the cost (MWh)", "losses_mwh"),
+        optional["curtailed_mwh"] and row("Renewable output curtailed (MWh)", "curtailed_mwh"),
+        optional["mean_temperature_c"] and row("Comfort violation (K·h)", "room_violation_kh"),
         row("Mean room temperature (°C)", "mean_temperature_c", places=2),
+        optional["mean_tank_temperature_c"] and row("Water too cold (K·h)", "tank_violation_kh"),
+        optional["hot_water_unserved_kwh"]
+        and row("heat that it lacked (kWh)", "hot_water_unserved_kwh", "part"),
+        row("Mean tank temperature (°C)", "mean_tank_temperature_c", places=2),
         row("EV energy unserved (kWh)", "ev_unserved_kwh"),
         optional["other_unserved_kwh"] and row("Other energy unserved (kWh)", "other_unserved_kwh"),
         row("Cost as settled", "cost", places=money),
@@ -134,7 +197,7 @@ def _tally(expectations: list[dict[str, Any]]) -> str:
 
 def verdicts(comparison: Comparison) -> Iterator[str]:
     """Yield, for each controlled run from the best on, what it promised, what it got and what it broke."""
-    money, reference = _money_places(comparison), comparison["reference"]
+    money, reference, base = _money_places(comparison), comparison["reference"], comparison["runs"][BASELINE]
     for name, run in sorted(comparison["runs"].items(), key=lambda item: item[1]["rank"]):
         if name not in _SUBJECTS:
             continue
@@ -152,18 +215,41 @@ def verdicts(comparison: Comparison) -> Iterator[str]:
         if name != reference and run["saving_share"] is not None and run["saving"] > 0:
             got += f", {percent(run['saving_share'])} of the {reference} saving"
         harms = " and ".join(_harms(run))
-        yield f"{_SUBJECTS[name]} {got}." + (f" It {harms}." if harms else "")
+        yield f"{_SUBJECTS[name]} {got}.{_on_the_grid(run, base)}" + (f" It {harms}." if harms else "")
+    if base["hours_outside_limits"]:
+        yield f"Uncontrolled loads took the grid {_outside(base)}."
+
+
+def _on_the_grid(run: Mapping[str, Any], base: Mapping[str, Any]) -> str:
+    if not run["hours_outside_limits"]:
+        return " It kept the grid within its limits." * bool(base["hours_outside_limits"])
+    if run["saving"] > 0:
+        return f" Warning: that saving comes with the grid {_outside(run)}."
+    return f" Warning: it took the grid {_outside(run)}."
+
+
+def _outside(run: Mapping[str, Any]) -> str:
+    sizes = []
+    if worst := run["worst_voltage"]:
+        place = f" at bus {worst['bus']}" * (worst["bus"] is not None)
+        sizes.append(f"{per_unit(worst['vm_pu'], run['max_voltage_violation_pu'])} pu{place}")
+    if _is_overloaded(run):
+        sizes.append(f"{number(run['max_ac_loading_percent'], 1)}% loading")
+    if "collapse" in run["broken_limits_mwh"]:
+        sizes.append("more load than it can carry at any voltage")
+    at_worst = f", at worst with {' and '.join(sizes)}" * bool(sizes)
+    return f"outside its limits for {run['hours_outside_limits']:,g} h{at_worst}"
 
 
 def _harms(run: Mapping[str, Any]) -> Iterator[str]:
-    if number(run["slack_mwh"]) != "0":
-        yield f"broke limits by {number(run['slack_mwh'])} MWh"
-    if steps := run["voltage_violation_steps"]:
-        yield f"passed a voltage limit in {counted(steps, 'step')}"
-    elif run["end_state"]["voltages_outside_pu"]:
+    if number(_broken_mwh(run)) != "0":
+        yield f"broke limits by {number(_broken_mwh(run))} MWh"
+    if run["end_state"]["voltages_outside_pu"] and not run["voltage_violation_steps"]:
         yield "passes a voltage limit after the run"
     if number(run["ev_unserved_kwh"]) != "0":
         yield f"left cars {number(run['ev_unserved_kwh'])} kWh short"
+    if number(run["hot_water_unserved_kwh"]) != "0":
+        yield f"left hot water {number(run['hot_water_unserved_kwh'])} kWh short"
     if number(run["end_state"]["unserved_kwh"]) != "0":
         yield f"leaves {number(run['end_state']['unserved_kwh'])} kWh unserved after the run"
 
@@ -178,7 +264,7 @@ def caveats(comparison: Comparison) -> Iterator[str]:
     yield from comparison["grid_warnings"]
     yield from _on_end_states(comparison)
     if beyond := [run for run in runs.values() if round(run["saving_share"] or 0, 3) > 1]:
-        if any(number(run["slack_mwh"]) != "0" for run in beyond):
+        if any(map(_breaks_limits, beyond)):
             yield "A share can pass 100%, as a run that breaks limits is spared the cost of keeping them."
         elif reference != "equilibrium":
             yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
@@ -217,9 +303,10 @@ def _on_limits(comparison: Comparison) -> Iterator[str]:
             f"{NAMES[name]} {run['min_vm_pu']:.4f} to {run['max_vm_pu']:.4f} pu"
             for name, run in harmful.items()
         )
+        advice = "" if _is_ac(comparison) else f" {dc_advice('does not limit voltages')}"
         yield (
-            f"Warning: voltages are outside their limits ({'; '.join(ranges)}). The OPF is DC and does not "
-            "limit them, so the grid may not carry these savings."
+            f"Warning: voltages are outside their limits ({'; '.join(ranges)}), so the grid may not carry "
+            f"those runs.{advice}"
         )
     if later := {name: pu for name, run in runs.items() if (pu := run["end_state"]["voltages_outside_pu"])}:
         worst = (f"{NAMES[name]} {max(pu, key=lambda v: abs(v - 1)):.4f} pu" for name, pu in later.items())
@@ -227,18 +314,24 @@ def _on_limits(comparison: Comparison) -> Iterator[str]:
             "Warning: voltages are outside their limits in the plan after the run, on which the savings "
             f"rest too ({'; '.join(worst)})."
         )
-    if not comparison["scenario"]["operator"]["ac_check"]:
+    if not (comparison["scenario"]["operator"]["ac_check"] or _is_ac(comparison)):
         yield "Voltages were not checked, as ac_check is off."
-    if overloaded := [
-        NAMES[name] for name, run in runs.items() if (run["max_ac_loading_percent"] or 0) > 100.05
-    ]:
-        yield f"A branch is loaded above 100% in AC ({'; '.join(overloaded)})."
-    if any(number(run["slack_mwh"]) != "0" for run in runs.values()):
+    if overloaded := [NAMES[name] for name, run in runs.items() if _is_overloaded(run)]:
+        advice = "" if _is_ac(comparison) or harmful else f" {dc_advice('sees only active power')}"
+        yield f"A branch is loaded above 100% in AC ({'; '.join(overloaded)}).{advice}"
+    if any(map(_breaks_limits, runs.values())):
+        mwh = number(_broken_mwh(runs[BASELINE]))
         yield (
             "Savings, shares and ranks leave out the penalties for broken limits. Keeping a limit costs "
-            "money, so read each saving beside the limits that its run broke; the uncontrolled run broke "
-            f"them by {number(runs[BASELINE]['slack_mwh'])} MWh."
+            "money, so read each saving beside the limits that its run broke"
+            + (f"; the uncontrolled run broke them by {mwh} MWh." if mwh != "0" else ".")
         )
+    if any(run["curtailed_mwh"] for run in runs.values()):
+        yield "A saving counts the energy that replaced curtailed output, and not the penalty for it."
+
+
+def _breaks_limits(run: Mapping[str, Any]) -> bool:
+    return number(_broken_mwh(run)) != "0" or (run["network"] == "ac" and run["hours_outside_limits"] > 0)
 
 
 def _on_end_states(comparison: Comparison) -> Iterator[str]:
@@ -284,5 +377,5 @@ def _ends_while_charging(comparison: Comparison) -> bool:
 
 
 def _breaks_more(run: Mapping[str, Any], base: Mapping[str, Any]) -> bool:
-    mwh, usual = (sum(each["end_state"]["broken_limits_mwh"].values()) for each in (run, base))
+    mwh, usual = (_broken_mwh(each["end_state"]) for each in (run, base))
     return mwh - usual > 1e-3 * abs(base["realised_mwh"]) + 1e-6

@@ -11,6 +11,7 @@ from plotly.offline import get_plotlyjs
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", "#555555")
+RED = "#d7191c"  # for a broken limit
 
 
 def render_page(template: str, **context: Any) -> str:
@@ -39,11 +40,12 @@ def new_figure(x_title: str, y_title: str) -> go.Figure:
         "colorway": PALETTE,
         "margin": {"l": 70, "r": 35, "t": 15, "b": 50},
         "hovermode": "x unified",
-        "modebar": {"orientation": "v"},  # across the top it would cover a long legend
+        # Across the top it would cover a long legend.
+        "modebar": {"orientation": "v", "remove": ["select2d", "lasso2d"]},
         "showlegend": True,
         "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
-        "xaxis": {**axis, "title": {"text": _plain(x_title)}},
-        "yaxis": {**axis, "title": {"text": _plain(y_title)}, "exponentformat": "power"},
+        "xaxis": {**axis, "title": {"text": plain(x_title)}},
+        "yaxis": {**axis, "title": {"text": plain(y_title)}, "exponentformat": "power"},
     }
     return go.Figure(layout=layout)
 
@@ -53,9 +55,13 @@ def add_line(
 ) -> None:
     """Add a line in the palette's colour of that number. `more` goes to Plotly's Scatter."""
     line = {"color": PALETTE[colour % len(PALETTE)], "dash": dash, "width": 2}
-    figure.add_trace(go.Scatter(name=_plain(name), x=x, y=y, line=line, **{"mode": "lines", **more}))
+    figure.add_trace(go.Scatter(name=plain(name), x=x, y=y, line=line, **{"mode": "lines", **more}))
 
 
-def _plain(text: str) -> str:
+def colour_bar(title: str) -> dict[str, Any]:
+    return {"title": {"text": title, "side": "right"}, "thickness": 14, "outlinewidth": 0, "xpad": 25}
+
+
+def plain(text: str) -> str:
     # Plotly reads tags and links in its labels.
     return html.escape(text, quote=False)

@@ -1,6 +1,7 @@
 """report.html: one run at a glance."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,19 @@ from typing import Any
 import pandas as pd
 
 from dr_aggregator.loop.modes import MODES
-from dr_aggregator.report import run_figures, text
-from dr_aggregator.report.charts import Clock
+from dr_aggregator.report import grid_figures, run_figures, text
+from dr_aggregator.report.charts import Captioned, Clock
+from dr_aggregator.report.layout import spanning_tree
+from dr_aggregator.report.net_figure import net_figure
 from dr_aggregator.report.notices import notices
 from dr_aggregator.report.page import render_page
+from dr_aggregator.report.price_map import price_maps
 from dr_aggregator.report.text import number, percent
+from dr_aggregator.results.buses import bus_history
+from dr_aggregator.results.drawing import read_drawing
 from dr_aggregator.results.events import windows
-from dr_aggregator.results.summary import read_json, summarise
+from dr_aggregator.results.summary import read_json, recorded, room_violation_kh, summarise
 from dr_aggregator.results.tables import peak_loadings, read_table, write_text
-from dr_aggregator.results.voltages import voltage_figures
 
 _MOST_ROWS = 50
 _MOST_BRANCHES = 5
@@ -26,14 +31,13 @@ _LONGEST_SCENARIO = 100_000  # characters; a scenario may list a value for each 
 def write_report(folder: Path) -> None:
     """Write report.html from the summary and tables in this folder, and from nothing else."""
     summary = read_json(folder / "summary.json")
-    if "cost" not in summary:  # a run that was killed has no totals yet
-        summary |= summarise(folder, summary["planned_steps"], summary["step_hours"])
+    totals = summarise(folder, summary["planned_steps"], summary["step_hours"])
+    # An earlier release's summary lacks some totals, and that of a run that was killed has none yet.
+    summary = totals | summary if "cost" in summary else summary | totals
     scenario = summary.get("scenario", {})  # a recorder in a user's own world knows none
     mode = MODES.get(scenario.get("simulation", {}).get("mode"))
     grid = read_table(folder, "grid")
-    if len(grid) and "voltage_violation_steps" not in summary:
-        summary |= voltage_figures(folder, grid)
-    slack = _recorded(folder, "slack", grid)
+    slack = recorded(folder, "slack", grid)
     # A program that steps a run may command loads in any mode.
     controlled = not mode or mode.controls or summary.get("undeliverable_share") is not None
     controlled = controlled or bool(summary.get("undelivered_mwh")) or any(_controllers(scenario))
@@ -46,7 +50,7 @@ def write_report(folder: Path) -> None:
         resolved=resolved if len(resolved) <= _LONGEST_SCENARIO else "It is long; see summary.json.",
         mode=_who_decided(scenario, mode.description if mode else ""),
         notices=list(notices(summary, slack)),
-        run=_results(folder, summary, grid, controlled) if len(grid) else None,
+        run=_results(folder, summary, grid, slack, controlled) if len(grid) else None,
     )
     write_text(folder / "report.html", page)
 
@@ -63,34 +67,57 @@ def _who_decided(scenario: Mapping[str, Any], by_mode: str) -> str:
     return f"Controllers decided: {names}. What they left open went by the {mode} mode."
 
 
-def _recorded(folder: Path, table: str, grid: pd.DataFrame) -> pd.DataFrame:
-    """Return a table without the rows of a step that was interrupted."""
-    rows = read_table(folder, table)
-    return rows[rows["time"].isin(grid.get("time", []))] if len(rows) else rows
-
-
-def _results(folder: Path, summary: dict[str, Any], grid: pd.DataFrame, controlled: bool) -> dict[str, Any]:
-    series, fleets = _recorded(folder, "timeseries", grid), _recorded(folder, "fleets", grid)
+def _results(
+    folder: Path, summary: dict[str, Any], grid: pd.DataFrame, slack: pd.DataFrame, controlled: bool
+) -> dict[str, Any]:
+    series, fleets, sites = (recorded(folder, table, grid) for table in ("timeseries", "fleets", "sites"))
+    # An aggregator that is not in sites.csv is one site.
+    sites = pd.concat([sites, series[~series["aggregator"].isin(sites.get("aggregator", []))]])
     clock = Clock(grid["time"].tolist(), summary)
     branches = peak_loadings(folder).astype(float)
+    if summary["network"] == "ac":
+        branches = branches.assign(dc_loading_percent=math.nan)
+    branches = branches if text.is_rated(summary) else branches.iloc[:0]
+    net, bus_prices = _by_bus(folder, clock, branches, sites, slack)
+    aggregators = _aggregators(series, fleets, sites, summary["step_hours"])
     return {
         "clock": clock,
         "controlled": controlled,
-        "headline": list(_headline(summary, series, controlled)),
-        "aggregators": _aggregators(series, fleets, summary["step_hours"]).head(_MOST_ROWS).itertuples(),
-        "more_aggregators": max(series["aggregator"].nunique() - _MOST_ROWS, 0),
+        "headline": [*_headline(summary, series, controlled), *_grid_headline(summary)],
+        "aggregators": aggregators.head(_MOST_ROWS).itertuples(),
+        "more_aggregators": max(len(aggregators) - _MOST_ROWS, 0),
         "events": [
             (event, windows(event, summary["step_hours"])[1])
             for event in summary.get("events", [])[:_MOST_ROWS]
         ],
         "branches": list(branches.loc[branches.max(axis=1).nlargest(_MOST_BRANCHES).index].itertuples()),
-        "dispatch": list(run_figures.dispatch(clock, series, controlled)),
-        "prices": list(run_figures.prices(clock, series)),
+        "dispatch": list(run_figures.dispatch(clock, series, sites, controlled)),
+        "prices": [*run_figures.prices(clock, series), *bus_prices],
         "loads": list(run_figures.loads(clock, fleets, run_figures.largest(series))),
-        "network": list(run_figures.network(clock, grid, summary)),
+        "network": [
+            *net,
+            *grid_figures.voltages(clock, grid, summary),
+            *grid_figures.loadings(clock, grid, summary),
+            *grid_figures.lost_power(clock, grid, slack, summary),
+        ],
         "negotiation": list(run_figures.negotiation(clock, grid)),
         "burden": list(run_figures.burden(clock, fleets)) if controlled else [],
     }
+
+
+def _by_bus(
+    folder: Path, clock: Clock, branches: pd.DataFrame, sites: pd.DataFrame, slack: pd.DataFrame
+) -> tuple[list[Captioned], list[Captioned]]:
+    """Return the drawing of the net and the maps of prices, as far as the folder has their files."""
+    if (history := bus_history(folder, clock.times, clock.stride)) is None:
+        return [], []
+    net, order = [], None
+    if drawing := read_drawing(folder):
+        tree, names = spanning_tree(drawing), sites.groupby("bus")["aggregator"].unique()
+        loadings = branches["ac_loading_percent"].fillna(branches["dc_loading_percent"])
+        net = [net_figure(drawing, tree, history.vm_pu, loadings, names.map(list).to_dict())]
+        order = drawing.buses.index[tree.order]
+    return net, list(price_maps(clock, history.prices, order, slack.get("time", [])))
 
 
 def _headline(
@@ -110,15 +137,38 @@ def _headline(
         yield "Undelivered", number(summary["undelivered_mwh"]), "MWh", note
     if "tcl" in summary["burden"]:
         note = f"mean room {number(summary['mean_temperature_c'], 1)} °C"
-        yield "Comfort violation", number(summary["comfort_violation_kh"]), "K·h", note
+        yield "Comfort violation", number(room_violation_kh(summary)), "K·h", note
+    if "water_heater" in summary["burden"]:
+        note = f"mean tank {number(summary['mean_tank_temperature_c'], 1)} °C"
+        yield "Water too cold", number(summary["tank_violation_kh"]), "K·h", note
     if "ev" in summary["burden"]:
         yield "EVs unserved", number(summary["ev_unserved_kwh"]), "kWh", "at departure"
-    if (loading := summary["max_dc_loading_percent"]) is not None:
-        ac = summary["max_ac_loading_percent"]
-        yield "Highest loading", number(loading, 1), "% DC", "" if ac is None else f"{number(ac, 1)}% in AC"
 
 
-def _aggregators(series: pd.DataFrame, fleets: pd.DataFrame, step_hours: float) -> pd.DataFrame:
+def _grid_headline(summary: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    is_ac, dc, ac = summary["network"] == "ac", *(summary[f"max_{k}_loading_percent"] for k in ("dc", "ac"))
+    if summary["min_vm_pu"] is not None:
+        yield (
+            "Lowest voltage",
+            number(summary["min_vm_pu"], 3),
+            "pu",
+            f"highest {summary['max_vm_pu']:.3f} pu",
+        )
+    if text.is_rated(summary) and is_ac:
+        yield "Highest loading", number(ac, 1), "%", ""
+    elif text.is_rated(summary):
+        yield "Highest loading", number(dc, 1), "% DC", "" if ac is None else f"{number(ac, 1)}% in AC"
+    if hours := summary["hours_outside_limits"]:
+        yield "Outside grid limits", f"{hours:,g}", "h", f"of {summary['steps'] * summary['step_hours']:,g} h"
+    if summary["losses_mwh"] is not None:
+        yield "Losses", number(summary["losses_mwh"]), "MWh", "in the cost" if is_ac else "not in the cost"
+    if summary["curtailed_mwh"]:
+        yield "Curtailed", number(summary["curtailed_mwh"]), "MWh", "of renewable output"
+
+
+def _aggregators(
+    series: pd.DataFrame, fleets: pd.DataFrame, sites: pd.DataFrame, step_hours: float
+) -> pd.DataFrame:
     """Return each aggregator's totals, the largest first."""
     miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs()
     rows = series.assign(miss_mw=miss_mw, square=miss_mw**2).groupby("aggregator")
@@ -126,6 +176,8 @@ def _aggregators(series: pd.DataFrame, fleets: pd.DataFrame, step_hours: float) 
     totals = {
         "loads": fleets[fleets["time"] == fleets["time"].iloc[-1]].groupby("aggregator")["loads"].sum(),
         "realised_mwh": rows["realised_mw"].sum() * step_hours,
+        "bill": (sites["realised_price"] * sites["realised_mw"]).groupby(sites["aggregator"]).sum()
+        * step_hours,
         "undelivered_mwh": rows["miss_mw"].sum() * step_hours,
         "tracking_error_mw": rows["square"].mean() ** 0.5,
         "undeliverable_share": rows["plan_shortfall_mwh"].sum() / planned_mwh.where(planned_mwh > 0),

@@ -1,18 +1,24 @@
 """The figures of report.html, by section."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
-
 import pandas as pd
 
-from dr_aggregator.grid.voltages import MAX_VM_PU, MIN_VM_PU
-from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock
+from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock, Figures
 from dr_aggregator.report.text import KINDS
 
 MOST_AGGREGATORS = 6  # drawn one by one
-_MOST_LIMITS = 6  # of voltage; of more, only the outermost and the one broken most are drawn
-
-Figures = Iterator[Captioned]
+_THERMAL = {
+    "tcl": (
+        "room",
+        "Temperatures within their band: 0 is a room's set point, −1 and 1 are its band's edges. "
+        "A room that drifts out with its unit off, as on a cool night or in a heated house on a mild day, "
+        "is no comfort violation.",
+    ),
+    "water_heater": (
+        "tank",
+        "Hot water within its band: 0 is a tank's set point, −1 and 1 are its band's edges. "
+        "A dip after a shower is no violation unless the tank falls below the tap temperature.",
+    ),
+}
 
 
 def largest(series: pd.DataFrame) -> list[str]:
@@ -25,12 +31,14 @@ def _of(table: pd.DataFrame, aggregator: str) -> pd.DataFrame:
     return table[table["aggregator"] == aggregator].set_index("time")
 
 
-def dispatch(clock: Clock, series: pd.DataFrame, controlled: bool) -> Figures:
+def _place(sites: pd.DataFrame, aggregator: str) -> str:
+    buses = _of(sites, aggregator)["bus"].dropna().unique()
+    return f"bus {buses[0]:.0f}" if len(buses) == 1 else f"{len(buses):,} buses"
+
+
+def dispatch(clock: Clock, series: pd.DataFrame, sites: pd.DataFrame, controlled: bool) -> Figures:
     names, count = largest(series), series["aggregator"].nunique()
-    parts = [
-        (f"Aggregator “{name}”, at bus {_of(series, name)['bus'].iloc[0]}.", _of(series, name))
-        for name in names
-    ]
+    parts = [(f"Aggregator “{name}”, at {_place(sites, name)}.", _of(series, name)) for name in names]
     if count > len(names):
         columns = ["dispatch_mw", "realised_mw", "bid_min_mw", "bid_max_mw"]
         total = series.groupby("time", sort=False)[columns].sum(min_count=count)
@@ -54,7 +62,8 @@ def prices(clock: Clock, series: pd.DataFrame) -> Figures:
             caption = " Dotted: the price once the loads' real power was known, where that differs."
     shown = series[series["aggregator"].isin(names)]
     caption += chart.hide_spikes(pd.concat([shown["price"], shown["realised_price"]]))
-    yield Captioned(chart.figure, "The price at each aggregator's bus." + caption)
+    mean = ", or the mean over its buses, weighted by their power" * bool(shown["bus"].isna().any())
+    yield Captioned(chart.figure, f"The price at each aggregator's bus{mean}.{caption}")
 
 
 def _levels(rows: pd.DataFrame) -> pd.DataFrame:
@@ -81,17 +90,14 @@ def loads(clock: Clock, fleets: pd.DataFrame, names: list[str]) -> Figures:
         for colour, (kind, rows) in enumerate(kinds.items()):
             chart.line(KINDS.get(kind, kind), rows.groupby("time")["power_mw"].sum(), colour)
         yield Captioned(chart.figure, "Power by kind of load, over all aggregators. Negative is feeding in.")
-    if "tcl" in kinds:
-        chart, levels = Chart(clock, "Place in the band", at_end=True), _levels(kinds["tcl"])
-        chart.band("coldest to warmest room", levels["low"], levels["high"], GREY)
-        _means(chart, kinds["tcl"], colour_of)
-        chart.limit(-1)
-        chart.limit(1)
-        yield Captioned(
-            chart.figure,
-            "Temperatures within their band: 0 is a room's set point, −1 and 1 are its band's edges. "
-            "A room that drifts out with its unit off, as on a cool night, is no comfort violation.",
-        )
+    for kind, (thing, caption) in _THERMAL.items():
+        if kind in kinds:
+            chart, levels = Chart(clock, "Place in the band", at_end=True), _levels(kinds[kind])
+            chart.band(f"coldest to warmest {thing}", levels["low"], levels["high"], GREY)
+            _means(chart, kinds[kind], colour_of)
+            chart.limit(-1)
+            chart.limit(1)
+            yield Captioned(chart.figure, caption)
     if "ev" in kinds:
         chart = Chart(clock, "Charging power (MW)")
         steps = kinds["ev"].groupby("time", sort=False)[["power_mw", "plugged_in", "stored_kwh"]].sum()
@@ -115,48 +121,6 @@ def loads(clock: Clock, fleets: pd.DataFrame, names: list[str]) -> Figures:
         _means(chart, kinds["battery"], colour_of, 100)
         chart.figure.update_yaxes(range=[-3, 103])
         yield Captioned(chart.figure, "The batteries' state of charge.")
-
-
-def network(clock: Clock, grid: pd.DataFrame, summary: Mapping[str, Any]) -> Figures:
-    steps = grid.set_index("time")
-    chart = Chart(clock, "Highest loading (%)")
-    chart.line("DC, as in the OPF", steps["max_dc_loading_percent"], 0, merge="max")
-    chart.line("AC power flow", steps["max_ac_loading_percent"], 1, merge="max")
-    chart.limit(100)
-    if chart.figure.data:
-        yield Captioned(
-            chart.figure,
-            "The most loaded line or transformer in each step. The OPF is DC: it knows no reactive power, "
-            "losses or voltages, so the AC loading can pass 100% where the OPF keeps its limit.",
-        )
-    if steps["min_vm_pu"].notna().any():
-        chart = Chart(clock, "Voltage (p.u.)", height=260)
-        chart.line("lowest", steps["min_vm_pu"], 0, merge="min")
-        chart.line("highest", steps["max_vm_pu"], 1, merge="max")
-        limits, meaning = _voltage_limits(summary)
-        for limit in limits:
-            chart.limit(limit)
-        yield Captioned(
-            chart.figure,
-            f"Bus voltages in the AC power flow. The OPF does not limit them. Dashed: {meaning}.",
-        )
-
-
-def _voltage_limits(summary: Mapping[str, Any]) -> tuple[list[float], str]:
-    """Return the limits to draw, and what they are. Only a scenario's summary lists the net's own."""
-    worst = summary.get("worst_voltage") or {}
-    broken = {worst["limit_pu"]} if worst else set()
-    if not (own := summary.get("voltage_limits_pu")):
-        meaning = f"{MIN_VM_PU:g} and {MAX_VM_PU:g} pu, the limits of a bus that has none of its own"
-        for limit in broken - {MIN_VM_PU, MAX_VM_PU}:
-            meaning += f", and {limit:g} pu, that of bus {worst['bus']}"
-        return sorted({MIN_VM_PU, MAX_VM_PU} | broken), meaning
-    limits = {*own["min"], *own["max"]}
-    if len(limits) > _MOST_LIMITS:
-        limits = {min(limits), max(limits)} | broken
-    low, high = (" to ".join(f"{v:g}" for v in sorted({min(own[k]), max(own[k])})) for k in ("min", "max"))
-    by_bus = ", depending on the bus" if len(own["min"]) + len(own["max"]) > 2 else ""
-    return sorted(limits), f"the limits, which are {low} pu below and {high} pu above{by_bus}"
 
 
 def negotiation(clock: Clock, grid: pd.DataFrame) -> Figures:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 NONE = "–"
 KINDS = {
     "tcl": "TCLs",
+    "water_heater": "water heaters",
     "ev": "EVs",
     "battery": "batteries",
     "deferrable": "deferrable loads",
@@ -14,6 +15,16 @@ KINDS = {
     "power": "power-limited loads",
     "polytope": "polytope loads",
 }
+
+
+class Notice(NamedTuple):
+    title: str
+    text: str
+    severe: bool = False
+
+    def line(self) -> str:
+        """Return it for the terminal."""
+        return f"warning: {self.title} {self.text}"
 
 
 def decimals(size: float) -> int:
@@ -32,6 +43,16 @@ def number(value: float | None, places: int | None = None) -> str:
 
 def percent(share: float | None) -> str:
     return NONE if share is None or math.isnan(share) else f"{number(100 * share, 1)}%"
+
+
+def per_unit(value: float, violation: float | None = None) -> str:
+    """Return a voltage with the decimals that show a violation of this size, by default its own."""
+    return f"{value:.{4 if (violation or value) >= 1e-4 else 6}f}"
+
+
+def is_rated(figures: Mapping[str, Any]) -> bool:
+    """Whether a run's loadings say anything. Nets without ratings often have huge ones in their place."""
+    return any(round(figures.get(f"max_{kind}_loading_percent") or 0, 1) for kind in ("dc", "ac"))
 
 
 def counted(count: int, noun: str) -> str:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from dr_aggregator.results.end_state import EndState
 from dr_aggregator.results.events import responses_against
+from dr_aggregator.results.limits import in_mwh, slack_mwh
 from dr_aggregator.results.summary import read_json
 from dr_aggregator.results.tables import read_table
 
@@ -25,6 +26,8 @@ _COPIED = (
     *("unconverged_steps", "max_mismatch_mw"),
     *("mean_rounds", "mean_gap", "max_gap", "max_ac_loading_percent", "ac_not_converged"),
     *("min_vm_pu", "max_vm_pu", "voltage_violation_steps", "max_voltage_violation_pu", "expectations"),
+    *("network", "losses_mwh", "curtailed_mwh", "hours_outside_limits", "worst_voltage"),
+    *("tank_violation_kh", "mean_tank_temperature_c", "hot_water_unserved_kwh"),
 )
 _REFERENCES = "central", "negotiated", "equilibrium"  # shares are of the first of these that has run
 _OF_A_DISPATCH = "promised_cost", "undelivered_mwh", "undeliverable_share"
@@ -90,7 +93,7 @@ def compare_runs(
             "end_state": {
                 "hours": end.periods * base["step_hours"],
                 "cost": books[name].after,
-                "broken_limits_mwh": end.slack_mwh,
+                "broken_limits_mwh": in_mwh(end.slack_mwh),
                 "unserved_kwh": end.unserved_kwh,
                 "voltages_outside_pu": end.voltages_outside_pu,
                 "outlasted": end.outlasted,
@@ -125,14 +128,14 @@ def compare_runs(
 def _books(folder: Path, summary: Mapping[str, Any], end: EndState, price: float) -> _Books:
     series, fleets, slack = (read_table(folder, name) for name in ("timeseries", "fleets", "slack"))
     hours = summary["step_hours"]
-    broken_mwh = (slack.groupby("cause")["mw"].sum() * hours).to_dict() if len(slack) else {}
+    broken_mwh = slack_mwh(slack, hours)
     drawn_mwh = series.groupby("aggregator")["realised_mw"].sum() * hours + pd.Series(end.drawn_mwh)
     owed_mwh = pd.Series(end.owed_mwh)
     last = fleets[(fleets["time"] == fleets["time"].iloc[-1]) & (fleets["plugged_in"] > 0)]
 
-    def money(cost: float, penalties: float, slack_mwh: Mapping[str, float]) -> float:
+    def money(cost: float, penalties: float, by_cause: Mapping[str, float]) -> float:
         # Without its penalty, demand that the grid could not serve would be free.
-        return cost - penalties + price * (slack_mwh.get("unserved", 0.0) - slack_mwh.get("surplus", 0.0))
+        return cost - penalties + price * (by_cause.get("unserved", 0.0) - by_cause.get("surplus", 0.0))
 
     return _Books(
         money(summary["cost"], summary["slack_cost"], broken_mwh),
@@ -171,7 +174,8 @@ def _lost(summary: Mapping[str, Any], valuation: Valuation, prices: pd.DataFrame
 
 
 def _deferred_mwh(summary: Mapping[str, Any]) -> float:
-    return (summary["ev_unserved_kwh"] + summary["other_unserved_kwh"]) / 1000 - summary["stored_mwh"]
+    unserved_kwh = sum(summary[f"{loads}_unserved_kwh"] for loads in ("ev", "other", "hot_water"))
+    return unserved_kwh / 1000 - summary["stored_mwh"]
 
 
 def _rank(runs: dict[str, dict[str, Any]], reference: str | None, base: _Books) -> None:

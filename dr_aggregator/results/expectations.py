@@ -16,6 +16,8 @@ FIGURES = (
     "bid_rows", "mean_rounds", "mean_gap", "max_gap", "slack_mwh", "ac_not_converged", "min_vm_pu",
     "max_vm_pu", "max_dc_loading_percent", "max_ac_loading_percent", "voltage_violation_steps",
     "max_voltage_violation_pu", "repaired_rows", "unconverged_steps", "max_mismatch_mw",
+    "losses_mwh", "curtailed_mwh", "hours_outside_limits", "tank_violation_kh", "mean_tank_temperature_c",
+    "hot_water_unserved_kwh",
 )  # fmt: skip
 BURDENS = "mean_h", "max_h", "evenness"
 

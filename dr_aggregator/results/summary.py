@@ -1,14 +1,16 @@
 """summary.json: the totals of a run, computed from its tables."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dr_aggregator.results.limits import CURTAILMENT, slack_mwh, steps_outside_limits
 from dr_aggregator.results.tables import read_table, write_text
-from dr_aggregator.results.voltages import voltage_figures
+from dr_aggregator.results.voltages import voltage_figures, with_violations
 
 FORMAT_VERSION = 1
 
@@ -30,14 +32,14 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
     summary = blank_summary(planned_steps, step_hours, len(grid))
     if grid.empty:
         return summary
-    series, fleets = (
-        t[t["time"].isin(grid["time"])] for t in (read_table(folder, n) for n in ("timeseries", "fleets"))
-    )
+    grid = with_violations(grid)
+    series, fleets, slack = (recorded(folder, name, grid) for name in ("timeseries", "fleets", "slack"))
     last = fleets[fleets["time"] == grid["time"].iloc[-1]]
     miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs()
-    is_ev, tcls = fleets["kind"] == "ev", fleets[fleets["kind"] == "tcl"]
+    is_ev, tanks = fleets["kind"] == "ev", fleets[fleets["kind"] == "water_heater"]
     mismatch_mw = grid.get("mismatch_mw", pd.Series([np.nan]))  # earlier releases have no such column
     totals = {
+        "network": grid["network"].iloc[0] if "network" in grid else "dc",
         "loads": last["loads"].sum(),
         "cost": grid["cost"].sum(),
         "slack_cost": grid["slack_cost"].sum(),
@@ -51,9 +53,12 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "system_peak_mw": grid["generation_mw"].max(),
         "stored_mwh": last["stored_kwh"].sum() / 1000,
         "comfort_violation_kh": fleets["comfort_violation_kh"].sum(),
-        "mean_temperature_c": _ratio((tcls["temperature_c"] * tcls["loads"]).sum(), tcls["loads"].sum()),
+        "mean_temperature_c": _mean_temperature_c(fleets[fleets["kind"] == "tcl"]),
+        "tank_violation_kh": tanks["comfort_violation_kh"].sum(),
+        "mean_tank_temperature_c": _mean_temperature_c(tanks),
         "ev_unserved_kwh": fleets["unserved_kwh"][is_ev].sum(),
-        "other_unserved_kwh": fleets["unserved_kwh"][~is_ev].sum(),
+        "other_unserved_kwh": fleets["unserved_kwh"][~is_ev].drop(tanks.index).sum(),
+        "hot_water_unserved_kwh": tanks["unserved_kwh"].sum(),
         "relaxed_load_steps": fleets["relaxed"].sum(),
         "fallback_load_steps": fleets["on_their_own"].sum(),
         "lost_bids": series["bid_lost"].sum(),
@@ -64,6 +69,9 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "unconverged_steps": (mismatch_mw > 0).sum(),
         "max_mismatch_mw": mismatch_mw.max(),
         "slack_mwh": grid["slack_mw"].sum() * step_hours,
+        "curtailed_mwh": slack_mwh(slack, step_hours).get(CURTAILMENT, 0.0),
+        "losses_mwh": grid["losses_mw"].sum(min_count=1) * step_hours,
+        "hours_outside_limits": steps_outside_limits(grid, slack) * step_hours,
         "ac_not_converged": (grid["ac_converged"] == 0).sum(),
         "min_vm_pu": grid["min_vm_pu"].min(),
         "max_vm_pu": grid["max_vm_pu"].max(),
@@ -72,6 +80,20 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
     }
     summary |= {name: _plain(value) for name, value in totals.items()} | voltage_figures(folder, grid)
     return summary | {"burden": {kind: _burden(rows) for kind, rows in last.groupby("kind")}}
+
+
+def recorded(folder: Path, table: str, grid: pd.DataFrame) -> pd.DataFrame:
+    """Return a table without the rows of a step that was interrupted."""
+    rows = read_table(folder, table)
+    return rows[rows["time"].isin(grid.get("time", []))] if len(rows) else rows
+
+
+def room_violation_kh(figures: Mapping[str, Any]) -> float:
+    return figures.get("comfort_violation_kh", 0.0) - figures.get("tank_violation_kh", 0.0)
+
+
+def _mean_temperature_c(rows: pd.DataFrame) -> float:
+    return _ratio((rows["temperature_c"] * rows["loads"]).sum(), rows["loads"].sum())
 
 
 def _burden(rows: pd.DataFrame) -> dict[str, Any]:
@@ -87,7 +109,7 @@ def _ratio(part: float, whole: float) -> float:
     return part / whole if whole else np.nan
 
 
-def _plain(value: Any) -> float | int | None:
+def _plain(value: Any) -> float | int | str | None:
     return None if pd.isna(value) else np.asarray(value).item()
 
 

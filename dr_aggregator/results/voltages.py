@@ -30,16 +30,21 @@ def worst_bus(
     return dict(zip(_COLUMNS, (largest, buses[k], float(vm_pu[k]), float(limit)), strict=True))
 
 
+def with_violations(grid: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of grid.csv. Those of an older folder, whose limits are unknown, get the default's."""
+    if "voltage_violation_pu" in grid:
+        return grid
+    extremes = grid[["min_vm_pu", "max_vm_pu"]].to_numpy(dtype=float)
+    return grid.assign(**pd.DataFrame([worst_bus([None, None], pair) for pair in extremes], grid.index))
+
+
 def voltage_figures(folder: Path, grid: pd.DataFrame) -> dict[str, Any]:
-    """Return the summary's keys on voltage limits, from the rows of grid.csv."""
-    if not (has_columns := "voltage_violation_pu" in grid):  # an older folder, whose limits are unknown
-        extremes = grid[["min_vm_pu", "max_vm_pu"]].to_numpy(dtype=float)
-        grid = grid.assign(**pd.DataFrame([worst_bus([None, None], pair) for pair in extremes], grid.index))
+    """Return the summary's keys on voltage limits, from `with_violations`."""
     distance, worst = grid["voltage_violation_pu"], None
     if steps := int((distance > 0).sum()):
         row = grid.loc[distance.idxmax()]
         time, vm_pu = row["time"], float(row["violating_vm_pu"])
-        bus = int(row["violating_bus"]) if has_columns else _bus_with(folder, time, vm_pu)
+        bus = _bus_with(folder, time, vm_pu) if pd.isna(row["violating_bus"]) else int(row["violating_bus"])
         worst = {"bus": bus, "time": time, "vm_pu": vm_pu, "limit_pu": float(row["violated_limit_pu"])}
     return {
         "voltage_violation_steps": steps if distance.notna().any() else None,

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from dr_aggregator.errors import RunError
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import voltage_limits
-from dr_aggregator.grid.network import Network
 from dr_aggregator.report.run import write_report
+from dr_aggregator.results.drawing import write_drawing
 from dr_aggregator.results.events import responses
 from dr_aggregator.results.expectations import judged
 from dr_aggregator.results.summary import summarise, write_json
@@ -30,6 +31,7 @@ def conclude(prepared: Prepared, out: Path, failure: str | None) -> dict[str, An
                 out / "summary.json", totals | {"status": "incomplete", "failure": failure or str(error)}
             )
         raise
+    write_drawing(out, prepared.network, _bus_limits(prepared))
     write_report(out)
     return summary
 
@@ -41,7 +43,7 @@ def whole_summary(prepared: Prepared, out: Path, failure: str | None) -> dict[st
         summary |= {"status": "incomplete", "failure": failure}
     summary |= {
         "grid_warnings": list(prepared.grid_warnings),
-        "voltage_limits_pu": _voltage_limits(prepared.network),
+        "voltage_limits_pu": _voltage_limits(prepared),
         "events": responses(out, scenario["event"], timeline.step_hours),
         "repaired_rows": sum(reading.repairs["line"].nunique() for reading in prepared.readings.values()),
         "inputs": {
@@ -59,8 +61,14 @@ def _versions() -> dict[str, str]:
     return {package: version(package) for package in _PACKAGES}
 
 
-def _voltage_limits(network: Network) -> dict[str, list[float]]:
+def _bus_limits(prepared: Prepared) -> FloatArray:
+    settings = prepared.operator.opf_settings(prepared.run.timeline.step_hours)
+    return voltage_limits(prepared.network.net, settings)
+
+
+def _voltage_limits(prepared: Prepared) -> dict[str, list[float]]:
     """Return the distinct limits of the supplied buses, without those of a bus pinned to one voltage."""
-    low, high = voltage_limits(network.net)[:, network.net.bus.index.isin(list(network.nodes))]
+    network = prepared.network
+    low, high = _bus_limits(prepared)[:, network.net.bus.index.isin(list(network.nodes))]
     shown = (low < high) | (low >= high).all()
     return {"min": sorted(set(low[shown].tolist())), "max": sorted(set(high[shown].tolist()))}

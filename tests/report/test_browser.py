@@ -10,6 +10,7 @@ import pytest
 from dr_aggregator.report.compare import write_comparison
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.summary import write_json
+from tests.report.nets import feeders, write_net
 from tests.report.pages import figures
 from tests.results.folders import compare_folders, write_run
 
@@ -27,7 +28,7 @@ PROBE = """<head>
   addEventListener("unhandledrejection", event => seen.errors.push(String(event.reason)));
   addEventListener("load", () => setTimeout(() => {
     seen.drawn = [...document.querySelectorAll(".plot")].map(plot =>
-      [...plot.querySelectorAll(".cartesianlayer .trace")].filter(trace => trace.getBBox().width > 0).length);
+      [...plot.querySelectorAll(".cartesianlayer .trace, .hm")].filter(part => part.getBBox().width).length);
     seen.legends = [...document.querySelectorAll(".legendtext")].map(label => label.textContent);
     document.body.textContent = JSON.stringify(seen);
   }, 500));
@@ -63,11 +64,14 @@ def test_both_pages_draw_every_figure_without_a_request_or_an_error(tmp_path):
             {"cost": 100 - saving, "promised_cost": 90, "rounds": 3, "gap": 0.1},
             events=[event],
         )
+    net = feeders()
+    net.bus["name"] = NAME
+    write_net(tmp_path / "negotiated", net, price={2: 55.0}, vm_pu={4: 0.85}, loading={"line 1": 120.0})
     write_report(tmp_path / "negotiated")
     write_json(tmp_path / "compare.json", compare_folders(tmp_path, {name: {} for name in names}))
     write_comparison(tmp_path)
 
-    for page, count, label in (("negotiated/report.html", 12, NAME), ("compare.html", 4, "promised")):
+    for page, count, label in (("negotiated/report.html", 16, NAME), ("compare.html", 6, "promised")):
         seen = opened(tmp_path / page, tmp_path)
         assert (seen["requests"], seen["errors"]) == (["connect-src"], ["Uncaught canary"])
         assert seen["drawn"] == [len(figure["data"]) for figure in figures(tmp_path / page).values()]

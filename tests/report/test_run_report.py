@@ -84,7 +84,8 @@ def test_every_trouble_is_told_in_words(tmp_path):
     text = words(tmp_path / "report.html")
     for told in (
         "only 2 of 9 steps. Cause: the solver gave up",
-        "In 1 step the OPF needed slack: overload of line 9 (0.5000 MWh). The penalty for it, 5,000,",
+        "In 1 step the OPF needed slack: overload of line 9, by up to 1.000 MW on 2024-07-15 00:30-04:00 "
+        "(0.5000 MWh in all). The penalty for it, 5,000,",
         "Relaxed loads. In 4 cases",
         "Fallbacks. In 6 cases",
         "Lost bids. In 1 case ",

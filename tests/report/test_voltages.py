@@ -14,7 +14,7 @@ from dr_aggregator.grid.network import Network
 from dr_aggregator.loop.messages import Settlement
 from dr_aggregator.loop.settlement import SettlementWriter
 from dr_aggregator.market.operator import Operator
-from dr_aggregator.report.notices import voltage_notice
+from dr_aggregator.report.limit_notices import voltage_notice
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.tables import append_rows
 from tests.grid.nets import KV, line, two_buses
@@ -48,7 +48,8 @@ def test_a_night_of_charging_on_case33bw_warns_everywhere(tmp_path):
     assert summary["voltage_violation_steps"] == buses.time[buses.vm_pu < 0.9].nunique()
     assert summary["max_voltage_violation_pu"] == approx(0.9 - worst.vm_pu)
     told = f"{worst.vm_pu:.4f} pu at bus {worst.bus} on {worst.time[:10]} {worst.time[11:16]}"
-    assert told in voltage_notice(summary)
+    assert told in voltage_notice(summary) and 'set network = "ac"' in voltage_notice(summary)
+    assert "Highest loading" not in words(tmp_path / "report.html")
     assert voltage_notice(summary) in shown and voltage_notice(summary) in words(tmp_path / "report.html")
     assert limits_drawn(tmp_path) == [0.9, 1.1]
 

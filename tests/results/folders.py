@@ -41,9 +41,13 @@ def write_run(
     zone="America/New_York",
     events=(),
     load_error=0.0,
+    slack=(),
     **more,
 ):
-    """`series` maps aggregators to columns; each of `fleets` has columns too: a value, or one a step."""
+    """`series` maps aggregators to columns; each of `fleets` has columns too: a value, or one a step.
+
+    Each of `slack` is a step, a cause, an element, MW, a price and pu.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     series, first = series or {"north": {}}, datetime.fromisoformat(start).replace(tzinfo=UTC)
     times = [
@@ -61,6 +65,8 @@ def write_run(
             for part in parts
         )
         append_rows(folder, table, rows)
+    keys = "time", "cause", "element", "mw", "price", "pu"
+    append_rows(folder, "slack", (dict(zip(keys, (times[s], *row), strict=True)) for s, *row in slack))
     simulation = {
         "mode": "outer",
         "timezone": zone,

@@ -8,7 +8,12 @@ PENALISED = {"cost": [100, 100, 100, 1100], "slack_cost": [0, 0, 0, 1000], "slac
 
 def compared(folder, base_grid=None, end=None, **run):
     """The baseline draws 2 MWh in four half hours, at a mean price of 50; `run` is the negotiated."""
-    write_run(folder / "uncontrolled", 4, grid=base_grid)
+    write_run(
+        folder / "uncontrolled",
+        4,
+        grid=base_grid,
+        slack=[(3, "overload", "line 1", 0.2, 10_000, None)] if base_grid else (),
+    )
     write_run(folder / "negotiated", 4, **run)
     return compare_folders(folder, {"uncontrolled": {}, "negotiated": end or {}}, [20, 50, 60, 70])
 
