@@ -8,6 +8,7 @@ import pandas as pd
 from benchmarks import (
     checkpoints,
     episodes,
+    feeders,
     kernels,
     market,
     memory,
@@ -34,6 +35,10 @@ def main() -> None:
         "threads": partial(kernels.threading, scale),
         "negotiation": partial(market.negotiation, scale),
         "opf": partial(market.opf, scale),
+        "village": partial(feeders.village, scale),
+        "ac-opf": partial(feeders.ac_opf, scale),
+        "big-net": partial(feeders.big_net, scale),
+        "ac-accuracy": partial(feeders.accuracy, scale),
         "peer": partial(peer.run, options.pyflexad, scale),
         "scaling": partial(scaling.run, scale, "outer", "outer"),
         "scaling-equilibrium": partial(scaling.run, scale, "equilibrium", "negotiated"),

@@ -1,5 +1,7 @@
 """The benchmarks' fleet, their plain-LP baseline, and timing."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -96,6 +98,13 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = call()
         seconds.append(time.perf_counter() - began)
     return min(seconds), result
+
+
+def peak_gb() -> float:
+    """Return the most memory that this process has held."""
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
 
 
 def require(holds: Any, what: str) -> None:

@@ -56,8 +56,8 @@ def _bid(fleet: dra.Aggregation, sample: int) -> Iterator[Row]:
         return sums
 
     sample_s, expected = timed(lp_for_each_row_and_load)
-    leaky = fleet.row_hints()
-    found = dra.Aggregation(singles).outer_bid([1, leaky.retention_sum / leaky.leaky_loads]).b
+    leaky_loads, retention_sum = fleet.row_hints().leaks[None]
+    found = dra.Aggregation(singles).outer_bid([1, retention_sum / leaky_loads]).b
     error = np.abs(found - expected).max() / np.abs(expected).max()
     require(error < 1e-6, "the right-hand sides equal the LPs'")
     work = f"outer bid, {fleet.count:,} loads, {len(bid.b)} rows"

@@ -1,7 +1,6 @@
 """A whole closed-loop step as the fleet grows: its time, where that goes, and the process's memory."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import dr_aggregator as dra
-from benchmarks.common import Row, require
+from benchmarks.common import Row, peak_gb, require
 
 ROOT = Path(__file__).parents[1]
 SCENARIO = ROOT / "scenarios" / "million.toml"
@@ -102,8 +101,7 @@ def measure(loads: int, mode: str) -> Row:
     step_s = (marks[-1][0] - marks[0][0]) / (STEPS - 1)
     parts = {part: (seconds - marks[0][1][part]) / (STEPS - 1) for part, seconds in marks[-1][1].items()}
     parts["messages"] = step_s - sum(parts.values())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"loads": loads, "mode": mode, "step_s": step_s, "peak_gb": peak / 1e9} | {
+    return {"loads": loads, "mode": mode, "step_s": step_s, "peak_gb": peak_gb()} | {
         f"{k}_s": s for k, s in parts.items()
     }
 

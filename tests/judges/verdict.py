@@ -22,12 +22,12 @@ SOLVERS = {
 
 
 class Judge:
-    def __init__(self, case):
-        self.case = case
+    def __init__(self, case, tolerance=1e-8):
+        self.case, self.tolerance = case, tolerance
 
     @functools.cached_property
     def best(self):
-        return solve_ac_opf(self.case)
+        return solve_ac_opf(self.case, tolerance=self.tolerance)
 
     @functools.cached_property
     def baseline_cost(self):
