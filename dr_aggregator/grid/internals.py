@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-from pandapower.pypower.idx_brch import BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pandapower.pypower.idx_brch import BR_R, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE, PD, QD, VA
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
 from pandapower.pypower.makeYbus import branch_vectors
@@ -58,6 +58,7 @@ class AcData:
     """What the AC power flow needs beyond a `DcModel`, by its nodes and branches."""
 
     admittances: np.ndarray  # (4, branches): y_ff, y_ft, y_tf and y_tt, per unit; 0 out of service
+    resistances_pu: FloatArray
     shunts_mva: np.ndarray  # as admittances
     demand_mvar: FloatArray
     base_kv: FloatArray
@@ -80,6 +81,7 @@ def ac_model(solved: Any) -> AcData:
     set_pu[nodes] = units[:, VG]
     return AcData(
         admittances,
+        np.where(on, case["branch"].real[:, BR_R], 0.0),
         buses[:, GS] + 1j * buses[:, BS],
         buses[:, QD],
         buses[:, BASE_KV],

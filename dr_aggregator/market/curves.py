@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.grid.lp.responsive import DemandCurve
+from dr_aggregator.grid.lp.responsive.curves import DemandCurve
 from dr_aggregator.market.price_takers import Demand
 
 _REMEMBERED = 24  # answers; each is a column of the QP

@@ -18,7 +18,8 @@ from dr_aggregator.grid.conditions import Conditions
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.lp.opf import Opf
 from dr_aggregator.grid.lp.quadratic import StalledError
-from dr_aggregator.grid.lp.responsive import DemandCurve, solve_responsive
+from dr_aggregator.grid.lp.responsive.curves import DemandCurve
+from dr_aggregator.grid.lp.responsive.step import has_few_sites, solve_responsive
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.units import UNLIMITED_MW
@@ -27,6 +28,8 @@ from dr_aggregator.market.price_takers import DEFAULT_RELUCTANCE, Demand, Questi
 from dr_aggregator.market.rounds import require_rounds
 
 _TOLERANCE = 1e-8  # of an aggregator's peak: how far its answer may be from the grid's dispatch
+_AC_TOLERANCE = 1e-5  # well within the margins of the limits
+_CLOSE_ROUNDS = 15  # after which the losses need be no more exact than in the other modes
 _ROUGH_TOLERANCE = 3e-3  # for answers from a sample, which are themselves no better
 _LEAST_MW = 1e-11  # the QP's precision
 # Rounding can keep a miss above those: the QP's on a large net, and that of sums over millions of like loads.
@@ -88,6 +91,7 @@ def find_equilibrium(
             for name in names
         }
 
+    tolerance = _AC_TOLERANCE if opf.limits else _TOLERANCE
     trial, rounds, rough = first, 0, True
     while True:
         rounds += 1
@@ -95,7 +99,7 @@ def find_equilibrium(
         answers = yield questions(trial, "estimate" if rough else "demand")
         demands = [answers[name] for name in names]
         rough = rough and any(demand.estimated for demand in demands)
-        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else _TOLERANCE, rounds == max_rounds)
+        met = search.weigh(trial, demands, _ROUGH_TOLERANCE if rough else tolerance, rounds == max_rounds)
         if met and rough:
             rough = False
         elif (met and trial is not first) or rounds == max_rounds:  # the LP only approximates costs
@@ -113,10 +117,21 @@ def find_equilibrium(
     change_mw[:, search.sites] += np.vstack([cheapest[name] for name in names]).T
     bound = max(least_cost, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
     mismatch_mw = 0.0 if search.has_met else float(np.abs(answered_mw - priced.draw_mw).max())
-    solution = priced
     if mismatch_mw or priced is first:
-        solution = replace(serve(answered_mw), draw_prices=priced.draw_prices, node_prices=priced.node_prices)
+        solution = serve(answered_mw)
+        node_prices = priced.node_prices if priced.node_prices.size else solution.node_prices
+        solution = replace(solution, draw_prices=priced.draw_prices, node_prices=node_prices)
+    else:
+        solution = opf.solution_at(answered_mw) if opf.limits else priced
     return Cleared(solution, answered_mw, min(bound, solution.cost), rounds, mismatch_mw)
+
+
+def guessed(draw_mw: FloatArray, prices: FloatArray) -> Solution:
+    """Return a stand-in for the first solution, of which only the draws and their prices are known."""
+    nothing = np.empty((len(prices), 0))
+    return Solution(
+        np.full(len(prices), np.nan), -np.inf, nothing, draw_mw, prices, nothing, nothing, nothing, ()
+    )
 
 
 class _Search:
@@ -130,7 +145,7 @@ class _Search:
         self._answers: list[Answers] = []
         self._curves: list[DemandCurve] = []
         self._misses_mw: list[float] = []
-        self._damping, self._estimated = _FIRST_DAMPING, False
+        self._damping, self._estimated, self._grid_agrees = _FIRST_DAMPING, False, True
 
     def answered_mw(self) -> FloatArray:
         total_mw = self._fixed_mw.copy()
@@ -151,10 +166,12 @@ class _Search:
         self._misses_mw.append(float(misses_mw.max()))
         stalled = last or (len(self._misses_mw) > 2 and min(self._misses_mw[-2:]) > self._misses_mw[-3] / 2)
         allowed_mw = tolerance * sizes_mw + _LEAST_MW + stalled * (ROUNDED_MISS * sizes_mw + _ROUNDED_MISS_MW)
-        met = bool((misses_mw <= allowed_mw).all())
+        met = self._grid_agrees and bool((misses_mw <= allowed_mw).all())
         estimated = any(demand.estimated for demand in demands)
         if self.best is None or estimated != self._estimated:  # a sample's money is not the fleet's
-            self._answers = list(map(partial(Answers, remember=True), self._groups, prices, demands))
+            self._answers = list(
+                map(partial(Answers, remember=has_few_sites(self._opf)), self._groups, prices, demands)
+            )
             self._estimated = estimated
             self.best, self.has_met = trial, met
             return met
@@ -170,7 +187,10 @@ class _Search:
 
     def next_trial(self) -> Solution:
         self._curves = [answers.curve(self._damping) for answers in self._answers]
-        return solve_responsive(self._opf, self._curves)
+        solve_responsive(self._opf, self._curves)
+        ac, closely = self._opf.ac, len(self._misses_mw) <= _CLOSE_ROUNDS
+        self._grid_agrees = not ac or ac.is_settled(closely)
+        return self._opf.solution()
 
     def _rise_over_forecast(self, best: Solution, trial: Solution, demands: list[Demand]) -> float:
         """Return the dual function's rise from the best prices to the trial's, over that on the curves."""
@@ -178,7 +198,9 @@ class _Search:
         hours, most = self._opf.step_hours, max(float(np.sum(steps * moved_mw)), 0.0)
         # What the grid would lose at the old prices by serving the new dispatch: between 0 and `most`.
         loss = (trial.cost - best.cost) / hours - float(np.sum(best.draw_prices * moved_mw))
-        loss = most / 2 if most * hours < _ROUNDING * abs(trial.cost) else min(max(loss, 0.0), most)
+        # In AC the two costs are of different tangents, and a guess has no cost.
+        unknown = self._opf.limits or np.isnan(loss) or most * hours < _ROUNDING * abs(trial.cost)
+        loss = most / 2 if unknown else min(max(loss, 0.0), most)
         rise = forecast = loss + float(np.sum(steps * (self.answered_mw() - trial.draw_mw)))
         for answers, curve, demand in zip(self._answers, self._curves, demands, strict=True):
             rise -= answers.gain(trial.draw_prices.T[curve.sites], demand)

@@ -20,10 +20,11 @@ from dr_aggregator.grid.flow.limits import Limits
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.lp.opf import Opf, Start, ramp_limits
 from dr_aggregator.grid.lp.program import State
+from dr_aggregator.grid.lp.responsive.step import has_few_sites
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.sites import aggregator_of, describe
-from dr_aggregator.market.equilibrium import ROUNDED_MISS, find_equilibrium
+from dr_aggregator.market.equilibrium import ROUNDED_MISS, find_equilibrium, guessed
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
@@ -88,7 +89,7 @@ class Operator:
         self._plan: Solution | None = None  # this step's dispatch
         self._talks: Negotiation | None = None
         self._guess_mw: FloatArray | None = None  # the units' output in the last step's dispatch, moved on
-        self._last: dict[str, FloatArray] = {}  # its draws and their prices, moved on
+        self._last: dict[str, FloatArray] = {}  # its draws, and their prices less the price series
         self._warm: WarmStart | None = None
 
     def dispatch(
@@ -149,15 +150,24 @@ class Operator:
         """Yield questions to the aggregators that bid, and be sent their answers, until prices clear."""
         self._new_plan()
         self._responsive = self._responsive or self._new_opf(self._periods, chords=False)
-        fixed = self._update([self._bids.opf, self._responsive], conditions, fixed_mw)
-        self._bids.update(by_class(bids, self._bids.opf))
         if takers is None:
             takers = list(dict.fromkeys(aggregator_of(key) for key in self._buses if bids.get(key)))
-        outer = self._bids.solve(np.inf)
-        least = outer.bound if all(bids.get(name) for name in takers) else -np.inf
         serve = partial(self._serve, conditions)
+        if not self._limits and has_few_sites(self._responsive) and all(bids.get(name) for name in takers):
+            fixed = self._update([self._bids.opf, self._responsive], conditions, fixed_mw)
+            self._bids.update(by_class(bids, self._bids.opf))
+            first = self._bids.solve(np.inf)
+            least_cost = first.bound
+        else:  # an LP over the bids would take longer than all the rounds
+            by_class(bids, self._responsive)
+            fixed, least_cost = self._update([self._responsive], conditions, fixed_mw), -np.inf
+            first = (
+                guessed(self._last["draw_mw"], self._last["markups"] + _tariff(conditions))
+                if self._last
+                else serve(fixed)
+            )
         cleared = yield from find_equilibrium(
-            self._responsive, outer, least, takers, fixed, max_rounds, serve
+            self._responsive, first, least_cost, takers, fixed, max_rounds, serve
         )
         result = replace(self._adopt(cleared.solution), dispatch=self._by_name(cleared.answered_mw))
         return EquilibriumResult(
@@ -217,7 +227,12 @@ class Operator:
             stored_mwh - self._settings.step_hours * output[units.storages], least, most
         )
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
-        self._last = {"draw_mw": shifted(plan.draw_mw), "prices": shifted(plan.draw_prices)} if plan else {}
+        self._last = {}
+        if plan and conditions.periods == self._periods:
+            self._last = {
+                "draw_mw": shifted(plan.draw_mw),
+                "markups": shifted(plan.draw_prices - _tariff(conditions)),
+            }
         self._new_plan()
         ac = self._checker().run(horizon, output, solution.draw_mw[0]) if ac_check else None
         if self._limits and solution.taps is not None:
@@ -350,6 +365,10 @@ class Operator:
     def _adopt(self, solution: Solution) -> OpfResult:
         self._plan = solution
         return self._tables.result(solution)
+
+
+def _tariff(conditions: Conditions) -> FloatArray:
+    return np.reshape(0.0 if conditions.price is None else conditions.price, (-1, 1))
 
 
 def _copy(values: FloatArray | None) -> FloatArray | None:

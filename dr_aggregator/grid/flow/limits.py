@@ -15,7 +15,7 @@ from dr_aggregator.grid.flow.power_flow import PowerFlow, Slopes
 from dr_aggregator.grid.horizon import Horizon
 
 # A plan keeps this far inside its limits, so that what is left of the linearisation's error breaks none.
-MARGIN_PU, MARGIN_OF_RATING = 2e-5, 2e-4
+MARGIN_PU, MARGIN_OF_RATING = 4e-6, 4e-5
 
 
 class Limits:

@@ -45,6 +45,7 @@ class AcModel:
         self.ends = self.rank[np.where(on, [branches.start, branches.end], 0)]  # (2, branches)
         self.taps = Taps(network, self.rank)
         self._admittances = model.admittances
+        self.resistances_pu = model.resistances_pu.clip(0)
         at = self.pattern.positions(self.ends[[0, 0, 1, 1]].ravel(), self.ends[[0, 1, 0, 1]].ravel())
         self._assembly = summing(at, len(self.pattern.columns))
         self._shunts = np.zeros(len(self.pattern.columns), complex)
@@ -57,7 +58,7 @@ class AcModel:
         self.set_pu, self.angles_rad = model.set_pu[self.order], model.angles_rad[self.order]
         self.unit_nodes = self.rank[[unit.node for unit in network.units]]
         self._holds = np.array([unit.element[0] in ("gen", "ext_grid") for unit in network.units])
-        self._is_slack = _slack_units(network)
+        self.is_slack = _slack_units(network)
         # DC lines and extended wards hold a voltage too, and are never out.
         self._always_held = model.holders[self.order] > np.bincount(
             self.unit_nodes, self._holds, network.size
@@ -86,7 +87,7 @@ class AcModel:
 
         An island that has lost its slack makes one of its first generator, or else it is dead.
         """
-        slack, holds, island = self._is_slack & running, self._holds & running, islands[self.unit_nodes]
+        slack, holds, island = self.is_slack & running, self._holds & running, islands[self.unit_nodes]
         for k in np.flatnonzero(holds):
             slack[k] |= not slack[island == island[k]].any()
         kinds = np.where(self._always_held, HELD, LOAD).astype(np.int8)

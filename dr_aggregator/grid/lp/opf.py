@@ -1,6 +1,7 @@
 """The multi-period OPF, built once and updated for each horizon."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from itertools import count
 from time import monotonic
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from dr_aggregator.flexibility.arrays import FloatArray, as_floats
 from dr_aggregator.grid.conditions import OpfSettings
 from dr_aggregator.grid.flow.limits import Limits
 from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.lp.ac.bending import Bending
 from dr_aggregator.grid.lp.ac.rows import AcRows, import_margin_mw
 from dr_aggregator.grid.lp.costs import Costs
 from dr_aggregator.grid.lp.dc_rows import DcRows, Powers
@@ -184,6 +186,11 @@ class Opf:
             )  # fmt: skip
         return self._ac
 
+    @cached_property
+    def bending(self) -> Bending:
+        assert self.limits
+        return Bending(self.limits.model, self.powers.nodes[len(self.network.units) :], self.mvar_per_mw)
+
     def solution(self, error: float = 0.0) -> Solution:
         """After `within_limits`, return the program's values, which are at most `error` above the optimum."""
         hours, output = self.step_hours, self.program.values(self.output_ids)
@@ -208,6 +215,13 @@ class Opf:
             slack=slack,
         )
         return self._ac.completed(solution) if self._ac else solution
+
+    def solution_at(self, draw_mw: FloatArray) -> Solution:
+        """In AC, return the last solution with draws so near to its own that only the slack units move."""
+        assert self._ac
+        self.program.set_values(self.draw_ids, draw_mw)
+        self._ac.inspect()
+        return self.solution()
 
     def state(self) -> State:
         """Return what the next `update` builds on: the LP, and the limits that have joined it."""

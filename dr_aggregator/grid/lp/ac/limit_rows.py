@@ -11,7 +11,7 @@ from dr_aggregator.grid.lp.ac.tangents import Tangents
 from dr_aggregator.grid.lp.program import Ids, Program
 from dr_aggregator.grid.lp.solution import Slack
 
-_NEAR = 20  # margins: a limit this close at the start is likely to bind
+_NEAR = 100  # margins: a limit this close at the start is likely to bind
 _MESHED_AT_ONCE = 4  # branches of one feeder; in a radial one, relieving the worst relieves the others
 
 

@@ -17,6 +17,7 @@ from dr_aggregator.grid.lp.solution import Slack, Solution
 
 _LOSS_ERROR = 1e-4  # of the cost of what the aggregators draw
 _LEAST_LOSS_ERROR = 1e-6  # of the cost of the losses
+_CLOSELY = 1e-30  # a tolerance of which only that least error is left
 # Of the rounds in one solve. Taps that move can send a search in circles if it goes on forgetting tangents.
 _FORGETFUL_ROUNDS, _LOSS_ROUNDS, _MOST_ROUNDS = 15, 60, 100
 
@@ -46,6 +47,7 @@ class AcRows:
         self.flow.solve(guess_mw)
         self._losses.renew(guess_mw)
         self._limit_rows.begin(guess_mw)
+        self._broken: bool | None = None  # as of the last `inspect`
 
     def refine(self, rounds: int, tolerance: float) -> bool:
         """Add tangents where the program's solution is wrong after so many rounds; return whether it was.
@@ -67,16 +69,21 @@ class AcRows:
         """Solve the flow of the program's solution, and return whether that breaks a limit unawares."""
         self.power_mw = self._program.values(self._powers.ids)
         self.flow.solve(self.power_mw)
-        return self._limit_rows.inspect(self.power_mw)
+        self._broken = self._limit_rows.inspect(self.power_mw)
+        return self._broken
 
-    def is_settled(self) -> bool:
+    def is_settled(self, closely: bool) -> bool:
         """After `inspect`, return whether the rows and the flow agree on the losses and on what binds."""
-        return not (self._limit_rows.too_strict() or self._wrong_losses(0.0, 0).any())
+        if self._broken or self._limit_rows.too_strict():
+            return False
+        return not self._wrong_losses(_CLOSELY if closely else 0.0, 0).any()
 
     def renew(self) -> None:
         """After `inspect`, replace all tangents by those at the solution, for a solver with curvature."""
-        self._losses.renew(self.power_mw)
-        self._limit_rows.renew(self.power_mw)
+        if self._broken is not None:
+            self._losses.renew(self.power_mw)
+            self._limit_rows.renew(self.power_mw)
+        self._broken = None
 
     def outputs_mw(self, slack: Iterable[Slack]) -> FloatArray:
         """After `inspect`, return the outputs, with the slack units at what the power flow asks of them."""
