@@ -67,6 +67,13 @@ def _finite(value: Any) -> NDArray[np.float64]:
     return array
 
 
+def _whole(value: Any) -> NDArray[np.int64]:
+    array = _finite(value)
+    if (wrong := (array != np.round(array)) | (np.abs(array) > 2**53)).any():
+        raise ValueError(f"give whole numbers, not {array[wrong].flat[0]:g}")
+    return array.astype(np.int64)
+
+
 _NUMBERS = {"type": "array", "items": {"type": "number"}}
 _PACKED = {
     "type": "object",
@@ -85,6 +92,7 @@ _SCHEMA = WithJsonSchema(
 # A NumPy array in memory, where it is never copied; in JSON, nested lists or the packed form.
 Array = Annotated[NDArray[np.float64], PlainValidator(_finite), _AS_JSON, _SCHEMA]
 Bounds = Annotated[NDArray[np.float64], PlainValidator(_unpack), _AS_JSON, _SCHEMA]  # may be infinite
+Integers = Annotated[NDArray[np.int64], PlainValidator(_whole), _AS_JSON, _SCHEMA]
 
 
 class Inequalities(Model):

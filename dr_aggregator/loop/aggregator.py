@@ -10,9 +10,8 @@ import numpy as np
 
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.reading import Reading
-from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profile, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
 from dr_aggregator.loop.messages import (
     Account,
     Bid,
@@ -26,34 +25,26 @@ from dr_aggregator.loop.messages import (
 )
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
-from dr_aggregator.market.aggregator import Allocation, Bidding, Offered, Portfolio
+from dr_aggregator.loop.sites.siting import Siting, shared_out, site_profiles
+from dr_aggregator.market.aggregator import Allocation, Bidding, Portfolio
 
 
 class AggregatorSettings(Bidding):
     name: Name
-    bus: int
+    bus: int | None = None  # of the loads that name none of their own
     power_factor: PowerFactor = 1.0
-
-
-def offered_sets(offers: Mapping[str, Offer], timeline: Timeline) -> dict[str, Offered]:
-    """Return, by sender, the offers that hold a set."""
-    made = {
-        sender: offer.sets(sender, timeline.horizon, timeline.step_hours) for sender, offer in offers.items()
-    }
-    return {
-        sender: Offered(offers[sender].kind, *sets, offers[sender].reluctance)
-        for sender, sets in made.items()
-        if sets
-    }
 
 
 class AggregatorParty:
     """In each period, call `bid`, `answer` for each query, `allocate` and `account`.
 
     Messages come and go by the name of the load, and the loads are summed in the order of their offers.
+    With several sites, every power and profile has a leading axis for them.
     """
 
     BETWEEN_PERIODS = ("command",)
+
+    _siting: Siting  # as the first offers have it
 
     def __init__(self, settings: AggregatorSettings, run: RunSettings) -> None:
         self.settings, self.mode, self._run, self._timeline = settings, MODES[run.mode], run, run.timeline
@@ -68,13 +59,13 @@ class AggregatorParty:
         self._setpoints: dict[str, FloatArray] | None = None
         self._account: dict[str, Any] = {}
         self._commanded_mw: FloatArray | None = None
-        self._held: Mapping[str, Mapping[str, float]] = {}
+        self._held: Mapping[str, Mapping[str, Any]] = {}
 
-    def command(self, dispatch_mw: FloatArray | None, held: Mapping[str, Mapping[str, float]]) -> None:
+    def command(self, dispatch_mw: FloatArray | None, held: Mapping[str, Mapping[str, Any]]) -> None:
         """Take the coming period out of the mode's hands, wholly or in part.
 
-        `dispatch_mw`, of one period or of the horizon, is for all loads together. `held` has what
-        `FleetParty.hold` returned for each load that has setpoints of its own.
+        `dispatch_mw`, of one period or of the horizon, is for all loads together, or has a row for each site.
+        `held` has what `FleetParty.hold` returned for each load that has setpoints of its own.
         """
         self._commanded_mw, self._held = dispatch_mw, held
 
@@ -82,10 +73,12 @@ class AggregatorParty:
         offers = {sender: Offer.receive(message, sender) for sender, message in messages.items()}
         if self._kinds and (irregular := set(offers) ^ set(self._kinds)):
             raise RunError(f"{min(irregular)} must send an offer in every period, even one without a set")
+        if not self._kinds:
+            self._siting = Siting(offers, self.settings.bus)
+        self._siting.require_unmoved(offers)
         self._kinds = {sender: offer.kind for sender, offer in offers.items()}
         self._offering, self._setpoints, self._account = [], None, {}
-        horizon, held_mw = self._timeline.horizon, self._held_sum("allowed_mw")
-        keys: dict[str, Any] = {"fixed_mw": np.full(horizon, held_mw)} if self._held else {}
+        keys: dict[str, Any] = {"fixed_mw": self._over_the_horizon(self._held_mw())} if self._held else {}
         if self._commanded_mw is not None:
             keys["fixed_mw"] = self._obey(self._gather(offers), self._commanded_mw)
         elif len(self._held) == len(offers) > 0:
@@ -96,19 +89,27 @@ class AggregatorParty:
             self._portfolio = self._gather(offers)
             keys |= self.mode.bid(self._portfolio, {sender: offers[sender] for sender in self._offering})
             sides = [rows.b for rows in keys.get("classes", {}).values()]
-            self._account["bid_rows"] = sum(map(len, sides))
-            sides = sides or self._portfolio.boxes()
-            self._note_range(0 - sum(b[horizon] for b in sides), sum(b[0] for b in sides))
-        if self.settings.power_factor < 1:
-            keys["power_factor"] = self.settings.power_factor
-        return Bid.send(
-            name=self.settings.name, bus=self.settings.bus, **{"classes": {}, "offers": {}} | keys
-        )
+            groups = (group for groups in keys.get("site_classes", {}).values() for group in groups)
+            self._account["bid_rows"] = sum(map(len, sides)) + sum(group.b.size for group in groups)
+            if sides:
+                self._note_range(0 - sum(b[self._timeline.horizon] for b in sides), sum(b[0] for b in sides))
+            else:
+                self._note_range(*self._portfolio.first_ranges())
+        buses = self._siting.buses
+        place = {"bus": self.settings.bus, "buses": buses} if self._siting.count else {"bus": buses[0]}
+        keys = {"classes": {}, "offers": {}} | keys | place
+        return Bid.send(name=self.settings.name, power_factor=self._power_factor(), **keys)
 
     def answer(self, query: Any, sender: str) -> Any:
         with self._blaming("query", sender):
             asked = Query.receive(query, sender)
             prices = as_profiles("prices", asked.prices, self._timeline.horizon)
+            if sites := self._siting.count:
+                if len(prices) % sites:
+                    raise InputError(
+                        f"it has {len(prices)} rows of prices; give as many for each of {sites} sites"
+                    )
+                prices = prices.reshape(sites, -1, self._timeline.horizon)
             return self.mode.answer(self._portfolio, prices, asked.wants)
 
     def allocate(self, dispatch: Any, sender: str) -> dict[str, Any]:
@@ -117,12 +118,17 @@ class AggregatorParty:
         with self._blaming("dispatch", sender):
             power_mw = Dispatch.receive(dispatch, sender).power_mw
             if power_mw is not None and self._commanded_mw is None:
-                dispatch_mw = as_profile("power_mw", power_mw, self._timeline.horizon)
-                rest_mw = dispatch_mw - self._held_sum("allowed_mw")
+                dispatch_mw = site_profiles("power_mw", power_mw, self._siting.shape, self._timeline.horizon)
+                rest_mw = dispatch_mw - self._held_mw()
                 self._adopt(self.mode.allocate(portfolio, rest_mw), rest_mw)
-        if self._setpoints is None:
-            return {load: Setpoints.send() for load in self._kinds}
-        return {load: Setpoints.send(power_mw=self._setpoints.get(load, np.empty(0))) for load in self._kinds}
+        setpoints = self._setpoints
+        return {
+            load: Setpoints.send(
+                power_mw=None if setpoints is None else setpoints.get(load, np.empty(0)),
+                power_factor=self._power_factor(),
+            )
+            for load in self._kinds
+        }
 
     def split_whole(self, dispatch_mw: FloatArray | None) -> dict[str, FloatArray]:
         """In place of `allocate`, return each offer's profiles over the whole horizon."""
@@ -132,61 +138,84 @@ class AggregatorParty:
         if silent := set(reports) ^ set(self._kinds):
             raise RunError(f"{min(silent)} must send an offer and then a report in every period")
         by_kind: dict[str, list[Reading]] = {}
-        unheld_mw = 0.0
+        drawn_mw = {}
         for sender, kind in self._kinds.items():
             report = Report.receive(reports[sender], sender)
-            by_kind.setdefault(kind, []).append(Reading(**{k: v for k, v in report if k != "version"}))
-            unheld_mw += 0.0 if sender in self._held else report.power_mw
+            by_kind.setdefault(kind, []).append(
+                Reading(**{k: v for k, v in report if k in Reading.model_fields})
+            )
+            drawn_mw[sender] = self._siting.reported_mw(sender, report.power_mw, report.site_mw)
         readings = {kind: reduce(operator.add, by_kind[kind]) for kind in sorted(by_kind)}
         realised_mw = sum(reading.power_mw for reading in readings.values())
         if self._commanded_mw is not None or self._held:
-            self._note_command(unheld_mw)
+            self._note_command(
+                self._siting.summed({s: mw for s, mw in drawn_mw.items() if s not in self._held})
+            )
+        if self._siting.count:
+            self._account["site_mw"] = self._siting.summed(drawn_mw)
         return Account.send(
             name=self.settings.name, realised_mw=realised_mw, readings=readings, **self._account
         )
+
+    def _power_factor(self) -> float | None:
+        return self.settings.power_factor if self.settings.power_factor < 1 else None
 
     def _is_lost(self, step: int) -> bool:
         draws, chance = Draws(self._run.seed, self.settings.name), self.chance_of_loss
         return bool(chance and draws.uniform("bid", step)[0] < chance)
 
     def _gather(self, offers: Mapping[str, Offer]) -> Portfolio:
-        offered = offered_sets(offers, self._timeline)
+        offered = self._siting.offered(offers, self._timeline.horizon, self._timeline.step_hours)
         self._offering = list(offered)
-        return Portfolio(list(offered.values()), self.settings)
+        return Portfolio(list(offered.values()), self.settings, self._siting.count)
 
     def _obey(self, portfolio: Portfolio, dispatch_mw: FloatArray) -> FloatArray:
         """Split a commanded dispatch, and return what the operator should expect over the horizon."""
-        rest_mw = dispatch_mw - self._held_sum("allowed_mw")
+        held_mw = self._held_mw()
+        if self._siting.count and dispatch_mw.ndim == 1:
+            rest_mw = shared_out(dispatch_mw - held_mw.sum(), portfolio, self._timeline.horizon)
+            self._commanded_mw = rest_mw + held_mw
+        else:
+            rest_mw = dispatch_mw - held_mw
         allocation = portfolio.obey(rest_mw)
         self._adopt(allocation, rest_mw)
         self._note_range(portfolio.reach().least, portfolio.reach().most)
-        return np.resize(allocation.total_mw + self._held_sum("allowed_mw"), self._timeline.horizon)
+        return self._over_the_horizon(allocation.total_mw + held_mw)
+
+    def _over_the_horizon(self, mw: FloatArray) -> FloatArray:
+        return np.full((*self._siting.shape, self._timeline.horizon), mw, np.float64)
 
     def _adopt(self, allocation: Allocation, dispatch_mw: FloatArray) -> None:
         self._setpoints = dict(zip(self._offering, allocation.setpoints_mw, strict=True))
-        self._first_mw = float(dispatch_mw[0])
+        self._first_mw = dispatch_mw[..., 0]
         for key, profile in (("plan_mwh", dispatch_mw), ("plan_shortfall_mwh", allocation.shortfall_mw)):
             self._account[key] = float(np.abs(profile).sum()) * self._timeline.step_hours
 
-    def _note_range(self, least_mw: float, most_mw: float) -> None:
-        self._account["bid_min_mw"] = float(least_mw) + self._held_sum("least_mw")
-        self._account["bid_max_mw"] = float(most_mw) + self._held_sum("most_mw")
+    def _note_range(self, least_mw: Any, most_mw: Any) -> None:
+        self._account["bid_min_mw"] = float(np.sum(least_mw) + np.sum(self._held_sum("least_mw")))
+        self._account["bid_max_mw"] = float(np.sum(most_mw) + np.sum(self._held_sum("most_mw")))
 
-    def _note_command(self, unheld_mw: float) -> None:
+    def _note_command(self, unheld_mw: Any) -> None:
         """Account for what was asked, of which the operator heard only the part that could be met."""
         if self._commanded_mw is not None:
-            self._account["dispatch_mw"] = float(self._commanded_mw[0])
+            asked_mw = self._commanded_mw[..., 0]
         else:  # loads that were left on their own have missed nothing
             rest_mw = unheld_mw if self._setpoints is None else self._first_mw
-            self._account["dispatch_mw"] = self._held_sum("asked_mw") + rest_mw
+            asked_mw = self._held_sum("asked_mw") + rest_mw
+        self._account["dispatch_mw"] = float(np.sum(asked_mw))
+        self._account["site_dispatch_mw"] = asked_mw if self._siting.count else None
         for key, part in (("plan_mwh", "size_mw"), ("plan_shortfall_mwh", "missed_mw")):
             self._account[key] = (
-                self._account.get(key, 0.0) + self._held_sum(part) * self._timeline.step_hours
+                self._account.get(key, 0.0) + float(np.sum(self._held_sum(part))) * self._timeline.step_hours
             )
         self._commanded_mw, self._held = None, {}
 
-    def _held_sum(self, key: str) -> float:
-        return sum(sums[key] for sums in self._held.values())
+    def _held_sum(self, key: str) -> Any:
+        return self._siting.summed({sender: sums[key] for sender, sums in self._held.items()})
+
+    def _held_mw(self) -> FloatArray:
+        """Return what the loads with setpoints of their own will draw, as a profile of one period."""
+        return np.asarray(self._held_sum("allowed_mw"))[..., None]
 
     @contextmanager
     def _blaming(self, message: str, sender: str) -> Iterator[None]:

@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.grid.ac import AcResult
 from dr_aggregator.loop.driver import Loop, Period
+from dr_aggregator.loop.modes.base import Mode
+from dr_aggregator.loop.modes.equilibrium import Equilibrium
 from dr_aggregator.loop.modes.negotiated import Negotiated
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.market.outcomes import NegotiationResult
@@ -18,11 +20,21 @@ from dr_aggregator.results.voltages import worst_bus
 
 # A saving is a small difference of two such plans, so they are taken further than those of a run.
 _CLOSING = Negotiated(tolerance=1e-4, rounds_allowed=50)
+# Sites × periods. Beyond it a negotiation takes minutes, and an equilibrium of willing loads stands in.
+_MOST_NEGOTIATED = 500
+_WILLING = 0.2  # of the usual reluctance, which forgoes little of the saving and still takes few rounds
 
 
-def value_end_state(loop: Loop, run: RunSettings, check_voltages: bool) -> EndState:
+def closing_mode(sites: Iterable[int], periods: int, usual_reluctance: float) -> Mode:
+    """Return the mode that values the end state of aggregators with so many sites, whatever the run's own."""
+    if sum(count for count in sites if count > 1) * periods <= _MOST_NEGOTIATED:
+        return _CLOSING
+    return Equilibrium(_WILLING * usual_reluctance, rounds_allowed=100)
+
+
+def value_end_state(loop: Loop, run: RunSettings, closing: Mode, check_voltages: bool) -> EndState:
     """Take the loop on from its present state, which is then used up."""
-    loop.switch(_CLOSING)
+    loop.switch(closing)
     end, timeline, parties = EndState(), run.timeline, loop.parties
     longest = max(member.party.fleet.periods_to_leave() for member in parties.fleets.values())
     # A plan knows nothing of disturbances, so with any of them the cars are followed until they have left.
@@ -49,7 +61,8 @@ def _add_plan(end: EndState, loop: Loop, timeline: Timeline) -> None:
     end.slack_cost += plan.slack_cost
     end.gap = plan.cost - plan.lower_bound
     _add(end.slack_mwh, ((slack.kind, slack.mw * hours) for slack in plan.slack))
-    for name, dispatch_mw in plan.dispatch.items():
+    for name, planned in loop.parties.operator.last_plan().items():
+        dispatch_mw = planned["dispatch_mw"]
         # The loads' own profiles may miss the plan a little. What they draw beyond it is owed too.
         planned_mwh = float(dispatch_mw.sum()) * hours
         _add(end.drawn_mwh, [(name, planned_mwh)])

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from dr_aggregator.devices.fleet import Fleet, Surroundings
+from dr_aggregator.devices.fleet import Fleet, Indices, Surroundings
 from dr_aggregator.devices.kinds import create_fleet
 from dr_aggregator.devices.policies import find_policy
 from dr_aggregator.devices.reading import Reading
@@ -17,8 +17,9 @@ from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Setpoints
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.loop.sites.placement import Placement
 from dr_aggregator.market.aggregator import Reluctance
-from dr_aggregator.schema import Array, Model
+from dr_aggregator.schema import Array, Integers, Model
 
 
 class Sharding(Model):
@@ -35,6 +36,21 @@ class FleetOptions(Model):
     reluctance: Reluctance | None = None
     ambient_c: Array | None = None
     dask: Sharding | None = None
+    buses: Integers | None = None  # which the devices take in turn, in place of the aggregator's bus
+
+    @field_validator("buses", mode="before")
+    @classmethod
+    def _is_a_list(cls, buses: Any) -> Any:
+        if isinstance(buses, str) or (isinstance(buses, list) and not buses):
+            raise ValueError('give a list of buses; "loads" and "table" are for scenario files')
+        return buses
+
+    @field_validator("buses")
+    @classmethod
+    def _in_one_row(cls, buses: Indices | None) -> Indices | None:
+        if buses is not None and (buses.ndim > 1 or not buses.size):
+            raise ValueError("give a list of one or more buses")
+        return None if buses is None else np.atleast_1d(buses)
 
 
 class FleetParty:
@@ -58,6 +74,8 @@ class FleetParty:
         surroundings = Surroundings(run.timeline, run.seed, options.name, ambient_c, run.disturbances)
         self._reluctance = options.reluctance
         self.reading = Reading()  # of the last period
+        self.site_mw: FloatArray | None = None  # of that period, if the fleet has several buses
+        self.power_factor = 1.0
         self._offer: Any = None
         self._has_offered = False
         self._role: Literal["enlisted", "held"] | None = None  # what a command has made of the coming period
@@ -69,41 +87,51 @@ class FleetParty:
                 self.fleet = create_fleet(settings, surroundings)
         except InputError as error:
             raise InputError(f"fleet {options.name!r}: {error}") from None
+        self.placement = Placement(self.fleet, settings.count, options.buses)
 
     def offer(self) -> Any:
         self._has_offered = True
         takes_part = self._role == "enlisted" or (self.mode.controls and self._role != "held")
-        return self.full_offer() if takes_part else Offer.of(self.kind, None)
+        return self.full_offer() if takes_part else Offer.of(self.kind, None, buses=self.placement.buses)
 
     def follow(self, setpoints: Any, sender: str) -> Any:
         """Run the period, and return the report."""
+        given = Setpoints.receive(setpoints, sender)
         try:
-            self.reading = self.fleet.advance(Setpoints.receive(setpoints, sender).power_mw)
+            self.reading = self.fleet.advance(given.power_mw)
         except InputError as error:
             raise RunError(f"fleet {self.name!r}, on the Setpoints message from {sender}: {error}") from None
         if self.reading.relaxed and not (self.mode.controls or self._role):  # its set was only looked at
             self.reading = self.reading.model_copy(update={"relaxed": 0})
         self._offer, self._role, self._has_offered = None, None, False
-        return Report.send(**vars(self.reading))
+        self.site_mw, self.power_factor = self.placement.power_mw(), given.power_factor or 1.0
+        return Report.send(**vars(self.reading), site_mw=self.site_mw)
 
     def full_offer(self) -> Any:
         """Return the offer with its set, whatever the mode. It is made once a period."""
         if self._offer is None:
-            self._offer = Offer.of(self.kind, self.fleet.offer(self._policy), self._reluctance)
+            made, placement = self.fleet.offer(self._policy), self.placement
+            self._offer = Offer.of(
+                self.kind,
+                made,
+                placement.number_sites if isinstance(self.fleet, ShardedFleet) else None,
+                reluctance=self._reluctance,
+                **placement.offer_keys(made is not None),
+            )
         return self._offer
 
     def enlist(self) -> None:
         """Offer the set in the coming period, whatever the mode."""
         self._take_role("enlisted")
 
-    def hold(self, wishes_mw: FloatArray) -> dict[str, float]:
-        """Take each device's setpoint for the coming period, stay out of the bid, and return sums of them."""
+    def hold(self, wishes_mw: FloatArray) -> dict[str, float | FloatArray]:
+        """Take each device's setpoint for the coming period, stay out of the bid, and return sums by bus."""
         least_mw, most_mw = self.ranges_mw()
         self._take_role("held")
         allowed_mw = self.fleet.hold(wishes_mw)
         powers = {"least_mw": least_mw, "most_mw": most_mw, "asked_mw": wishes_mw, "allowed_mw": allowed_mw}
         powers |= {"size_mw": np.abs(wishes_mw), "missed_mw": np.abs(wishes_mw - allowed_mw)}
-        return {key: float(mw.sum()) for key, mw in powers.items()}
+        return {key: self.placement.summed(mw) for key, mw in powers.items()}
 
     def ranges_mw(self) -> FloatArray:
         self.full_offer()

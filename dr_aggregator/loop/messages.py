@@ -1,10 +1,13 @@
 """What the simulators say to each other. Power is in MW, energy in MWh, and consumption is positive."""
 
+import math
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
+from dr_aggregator.devices.fleet import Indices
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profiles
@@ -13,8 +16,9 @@ from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 from dr_aggregator.loop.envelope import VERSION, Envelope, Message
+from dr_aggregator.loop.sites.forms import Buses, SiteBids, SiteDemands, SiteOutcomes
 from dr_aggregator.market.aggregator import Reluctance
-from dr_aggregator.schema import MOST_VALUES, Array, Bounds, Inequalities, Model
+from dr_aggregator.schema import MOST_VALUES, Array, Bounds, Inequalities, Integers, Model
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 PowerFactor = Annotated[float, Field(gt=0, le=1)]  # lagging
@@ -54,12 +58,17 @@ class Offer(Message):
     reference_mw: Array | None = None
     weight: Array | None = None
     reluctance: Reluctance | None = None  # in the equilibrium mode, in place of the aggregator's
+    buses: Buses | None = None  # all at which the sender has loads, in place of the aggregator's bus
+    sites: Integers | None = None  # (N,): each load's position in `buses`, if those are several
     _made: tuple[LoadSet, Sharing] | None = PrivateAttr(None)
+    _number_sites: Callable[[Indices], None] | None = PrivateAttr(None)  # of a fleet on Dask
 
     @model_validator(mode="after")
     def _one_kind_of_set(self) -> Self:
         if self.storage and self.polytopes:
             raise ValueError("give storage or polytopes, not both")
+        if self.sites is not None and ((self.sites < 0) | (self.sites >= len(self.buses or ()))).any():
+            raise ValueError("sites must be positions in buses, counted from 0")
         return self
 
     @field_serializer("kind")
@@ -69,8 +78,13 @@ class Offer(Message):
         return kind
 
     @classmethod
-    def of(cls, kind: str, made: tuple[LoadSet, Sharing] | None, reluctance: float | None = None) -> Envelope:
-        fields: dict[str, Any] = {"reluctance": reluctance}
+    def of(
+        cls,
+        kind: str,
+        made: tuple[LoadSet, Sharing] | None,
+        number_sites: Callable[[Indices], None] | None = None,
+        **fields: Any,
+    ) -> Envelope:
         if made is not None:
             loads, sharing = made
             if isinstance(loads, StorageLoads):
@@ -81,7 +95,7 @@ class Offer(Message):
             for key, value in (("reference_mw", sharing.reference), ("weight", sharing.weight)):
                 fields[key] = None if value is None else as_floats(f"the policy's {key}", value)
         offer = cls.model_construct(version=VERSION, kind=kind, **fields)
-        offer._made = made
+        offer._made, offer._number_sites = made, number_sites
         return Envelope(offer)
 
     def sets(self, sender: str, periods: int, step_hours: float) -> tuple[LoadSet, Sharing] | None:
@@ -92,6 +106,20 @@ class Offer(Message):
         except InputError as error:
             raise RunError(f"unusable Offer message from {sender}: {error}") from None
         return made
+
+    def placed(self, sender: str, positions: Indices, loads: int) -> Indices | None:
+        """Return each load's site, given those of `buses`. Shards are told instead, and None is returned."""
+        if self._number_sites:
+            self._number_sites(positions)
+            return None
+        if len(positions) == 1:
+            return np.full(loads, positions[0])
+        if self.sites is None or self.sites.shape != (loads,):
+            raise RunError(
+                f"unusable Offer message from {sender}: it has several buses, so give sites for each of its "
+                f"{loads} loads"
+            )
+        return positions[self.sites]
 
     def _build(self, step_hours: float) -> tuple[LoadSet, Sharing] | None:
         if self.storage:
@@ -110,17 +138,44 @@ def inequalities(polytope: Polytope) -> Inequalities:
 
 
 class Bid(Message):
-    """Aggregator to operator: a polytope for each class of load."""
+    """Aggregator to operator: a polytope for each class of load at each site."""
 
     name: Name
-    bus: int
+    bus: int | None = None  # of all its loads; with `buses`, of the offers that name none
     classes: dict[Name, Inequalities] = Field(default_factory=dict)
     offers: dict[Name, Offer] = Field(default_factory=dict)  # every load's set, in the central mode only
-    fixed_mw: Array | None = None  # (D,): drawn besides, by the aggregator's own decision
+    fixed_mw: Array | None = None  # (D,) or (S, D): drawn besides, by the aggregator's own decision
     lost: bool = False  # the operator must act as if it had heard nothing
     power_factor: PowerFactor | None = None  # of all its loads, 1 if left out; the first bid's holds
+    buses: Annotated[Buses, Field(min_length=2)] | None = None  # of its S sites, if they are several
+    site_classes: dict[Name, list[SiteBids]] | None = None  # with `buses`, in place of `classes`
+    takes_prices: bool | None = None  # in the equilibrium mode: it answers queries, even without polytopes
 
-    def polytopes(self, sender: str, periods: int) -> dict[str, Polytope]:
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        if self.bus is None and not self.buses:
+            raise ValueError("bus: this key is required, unless buses names several")
+        if self.classes if self.buses else self.site_classes:
+            raise ValueError("give classes for one bus, or site_classes for buses")
+        return self
+
+    @property
+    def is_flexible(self) -> bool:
+        return bool(self.classes or self.site_classes or self.offers or self.takes_prices)
+
+    def polytopes(self, sender: str, periods: int) -> Any:
+        """Return them by class; with `buses`, in a list with those of each site."""
+        if self.buses:
+            sites: list[dict[str, Polytope]] = [{} for _ in self.buses]
+            for kind, groups in (self.site_classes or {}).items():
+                try:
+                    for site, polytope in (
+                        p for g in groups for p in g.polytopes(len(sites), periods).items()
+                    ):
+                        sites[site][kind] = polytope
+                except InputError as error:
+                    raise RunError(f"unusable Bid message from {sender}: class {kind!r}: {error}") from None
+            return sites
         for kind, rows in self.classes.items():
             if rows.A.shape[1] != periods:
                 raise RunError(
@@ -133,7 +188,7 @@ class Bid(Message):
 class Query(Message):
     """Operator to aggregator, in a round of negotiation or of the search for an equilibrium."""
 
-    prices: Array  # (K, D)
+    prices: Array  # (K, D); for several sites (S K, D), with the K rows of one site after another
     wants: Literal["demand", "estimate"] | None = (
         None  # a `Demand` at one row of prices, or an estimate of it
     )
@@ -152,24 +207,34 @@ class Demand(Model):
 class Answer(Message):
     """Aggregator to operator: for each class, its cheapest total at each row of prices; or else a demand."""
 
-    profiles: dict[Name, Array]  # (K, D)
+    profiles: dict[Name, Array]  # in the shape of the prices
     demand: Demand | None = None
+    site_demands: SiteDemands | None = None  # for several sites, in place of `demand`
 
-    def first_totals(self, periods: int) -> list[FloatArray]:
-        """Return each class's total at the first row of prices."""
-        return [as_profiles("profiles", rows, periods)[0] for rows in self.profiles.values()]
+    def by_site(self, sites: int, periods: int) -> dict[str, FloatArray]:
+        """Return each class's profiles as (S, K, D)."""
+        profiles = {kind: as_profiles("profiles", rows, periods) for kind, rows in self.profiles.items()}
+        if any(len(rows) % sites or not len(rows) for rows in profiles.values()):
+            raise InputError("profiles must have a row for each row of the prices")
+        return {kind: rows.reshape(sites, -1, periods) for kind, rows in profiles.items()}
+
+    def first_totals(self, shape: tuple[int, ...]) -> list[FloatArray]:
+        """Return each class's total at the first row of prices, in this shape: (D,) or (S, D)."""
+        by_site = self.by_site(math.prod(shape[:-1]), shape[-1])
+        return [rows[:, 0].reshape(shape) for rows in by_site.values()]
 
 
 class Dispatch(Message):
     """Operator to aggregator: the total to draw in each period. Without one, loads are on their own."""
 
-    power_mw: Array | None = None
+    power_mw: Array | None = None  # (D,) or (S, D)
 
 
 class Setpoints(Message):
     """Aggregator to loads: this period's power for each load offered. Without any, they are on their own."""
 
     power_mw: Array | None = None
+    power_factor: PowerFactor | None = None  # that the operator assumes for the loads, unless it is 1
 
 
 class Report(Message, Reading):
@@ -177,6 +242,7 @@ class Report(Message, Reading):
 
     loads: int = Field(1, ge=0)
     power_mw: float
+    site_mw: Array | None = None  # at each of the offer's buses, if those are several
 
 
 class Account(Message):
@@ -191,14 +257,25 @@ class Account(Message):
     bid_rows: int = 0
     plan_mwh: float = 0.0  # the sum of |dispatch| over the horizon
     plan_shortfall_mwh: float = 0.0  # the sum of |dispatch - the loads' profiles|
+    site_mw: Array | None = None  # for several sites: `realised_mw` of each
+    site_dispatch_mw: Array | None = None  # and `dispatch_mw` of each, if that is given
 
 
 class Outcome(Model):
-    bus: int
+    """For several sites, power is their sum, and prices are means weighted by the size of their power."""
+
+    bus: int | None = None
     dispatch_mw: float
     price: float  # at which the dispatch cleared
     realised_price: float
     bid_lost: bool = False
+    sites: SiteOutcomes | None = None  # in place of `bus`
+
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        if (self.bus is None) == (self.sites is None):
+            raise ValueError("give either bus or sites")
+        return self
 
 
 class SlackUsed(Model):
@@ -232,6 +309,7 @@ class Settlement(Message):
     branches: list[str] = Field(default_factory=list)
     dc_loading_percent: Bounds = Field(default_factory=lambda: np.empty(0))
     ac_loading_percent: Bounds = Field(default_factory=lambda: np.empty(0))
+    output_mw: dict[Name, float] | None = None  # by dispatched unit, in AC or where a storage is among them
 
     @model_validator(mode="after")
     def _a_value_for_each_element(self) -> Self:

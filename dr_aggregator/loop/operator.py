@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profile
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.ac import AcResult
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
@@ -17,6 +17,8 @@ from dr_aggregator.loop.modes.base import Auction, Clearing
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.loop.settlement import SettlementWriter
+from dr_aggregator.loop.sites.roster import Roster
+from dr_aggregator.loop.sites.siting import site_powers, site_profiles
 from dr_aggregator.market.negotiation import shifted
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.outcomes import OpfResult, Settlement
@@ -33,13 +35,15 @@ class OperatorParty:
     """In each period, call `open`, then `hear` until the reply is the dispatch, and then `settle`.
 
     Messages come and go by the address of the aggregator, which need not be its name.
-    `net` is a pandapower net, or a ready `Network`.
+    `net` is a pandapower net, or a ready `Network`. An aggregator's arrays have a leading axis for its
+    sites, if they are several.
     """
 
     BETWEEN_PERIODS = ("outlook", "last_period", "last_plan", "state", "restore")
 
     settled: Settlement  # the last period
     _market: Operator
+    _roster: Roster
     _clearing: Clearing
 
     def __init__(self, net: Any, settings: OperatorSettings, run: RunSettings) -> None:
@@ -47,13 +51,13 @@ class OperatorParty:
         self._network = net if isinstance(net, Network) else Network(net, settings.default_loading_percent)
         self._outlook, self._step = Outlook(settings, run), 0
         self._senders: dict[str, str] = {}  # of each aggregator
-        self._buses: dict[str, int] = {}
         self._expected_mw: dict[str, FloatArray] = {}  # what stands in for a lost bid
         self._lost: set[str] = set()
         self._fixed_mw: dict[str, FloatArray] = {}
         self._last: Mapping[str, Any] = dict.fromkeys(_OF_THE_LAST_PERIOD, ())
         self._restored: Mapping[str, Any] | None = None  # a state that waits for the aggregators to register
         self.plan: OpfResult | None = None
+        self._planned: dict[str, dict[str, FloatArray]] = {}  # its dispatch and price by aggregator
 
     def open(self, step: int, messages: Mapping[str, Any], measured_price: float | None = None) -> Reply:
         self._step = step
@@ -63,6 +67,9 @@ class OperatorParty:
             if not self._senders:
                 self._register(received)
             bids = self._by_name(received, "bid")
+            for name, bid in bids.items():
+                if bid.buses != (self._roster.buses[name] if self._roster.shape(name) else None):
+                    raise RunError(f"{self._senders[name]} must name the same buses in every bid")
             self._lost = {name for name, bid in bids.items() if bid.lost}
             self._fixed_mw = {
                 name: self._fixed(name, bid)
@@ -76,11 +83,10 @@ class OperatorParty:
                 self._settings.max_rounds or self.mode.rounds,
                 bids,
                 self._senders,
-                self._fixed_mw,
+                self._roster,
+                self._roster.by_site(self._fixed_mw),
             )
-            decided = all(
-                b.fixed_mw is not None and not (b.classes or b.offers or b.lost) for b in bids.values()
-            )
+            decided = all(b.fixed_mw is not None and not (b.is_flexible or b.lost) for b in bids.values())
             self._clearing = (MODES["uncontrolled"] if decided else self.mode).clear(auction)
             return self._go_on(None)
 
@@ -93,12 +99,28 @@ class OperatorParty:
         with self._dated():
             received = {sender: Account.receive(message, sender) for sender, message in messages.items()}
             accounts = self._by_name(received, "account")
-            realised_mw = {name: account.realised_mw for name, account in accounts.items()}
-            self.settled = self._market.settle(self._truth, realised_mw, ac_check=self._settings.ac_check)
-            asked_mw = {name: a.dispatch_mw for name, a in accounts.items() if a.dispatch_mw is not None}
-            settlement = self._writer.message(self.settled, self.plan, asked_mw, self._lost)
+            realised_mw = {
+                name: self._by_site(name, a.realised_mw, a.site_mw) for name, a in accounts.items()
+            }
+            asked_mw = {
+                name: self._by_site(name, account.dispatch_mw, account.site_dispatch_mw)
+                for name, account in accounts.items()
+                if account.dispatch_mw is not None
+            }
+            self.settled = self._market.settle(
+                self._truth, self._roster.by_site(realised_mw), ac_check=self._settings.ac_check
+            )
+            outcomes = self._writer.by_aggregator(
+                self.settled, self._planned, realised_mw, asked_mw, self._lost
+            )
+            settlement = self._writer.message(self.settled, self.plan, outcomes)
             self._last = {key: getattr(settlement.message, key) for key in _OF_THE_LAST_PERIOD}
             return settlement
+
+    def energy_prices(self) -> dict[str, float]:
+        """Return the last period's price without penalties for each aggregator: the mean over its sites."""
+        by_name = self._roster.by_aggregator(self.settled.energy_prices)
+        return {name: float(np.mean(prices)) for name, prices in by_name.items()}
 
     def plan_in_ac(self) -> Iterable[AcResult]:
         """In place of `settle`, check the whole plan in AC, if the settings ask for such checks."""
@@ -124,11 +146,10 @@ class OperatorParty:
 
     def last_plan(self) -> dict[str, dict[str, FloatArray]]:
         """Return each aggregator's dispatch and price over the horizon. Without an OPF there is no price."""
-        if self.plan is None:
-            unknown = np.full(self._timeline.horizon, np.nan)
-            return {name: {"dispatch_mw": mw, "price": unknown} for name, mw in self._fixed_mw.items()}
-        prices = self.plan.dispatch_prices
-        return {name: {"dispatch_mw": mw, "price": prices[name]} for name, mw in self.plan.dispatch.items()}
+        return self._planned or {
+            name: {"dispatch_mw": mw, "price": np.full(mw.shape, np.nan)}
+            for name, mw in self._fixed_mw.items()
+        }
 
     def state(self) -> dict[str, Any]:
         if not self._senders:
@@ -144,22 +165,33 @@ class OperatorParty:
             self._expected_mw = dict(state["expected_mw"])
 
     def _register(self, bids: Mapping[str, Bid]) -> None:
+        buses: dict[str, Any] = {}
         for sender, bid in sorted(bids.items(), key=lambda item: item[1].name):
             if bid.name in self._senders:
                 raise InputError(f"two aggregators are named {bid.name!r}; rename one")
-            self._senders[bid.name], self._buses[bid.name] = sender, bid.bus
-            self._expected_mw[bid.name] = np.zeros(self._timeline.horizon)
+            self._senders[bid.name], buses[bid.name] = sender, bid.buses or [bid.bus]
+        self._roster = roster = Roster(buses)
+        self._expected_mw = {name: np.zeros((*roster.shape(name), self._timeline.horizon)) for name in buses}
         power_factors = {bid.name: bid.power_factor or 1.0 for bid in bids.values()}
         settings = self._settings.opf_settings(self._timeline.step_hours, power_factors)
-        self._market = Operator(self._network, self._buses, self._timeline.horizon, settings)
-        self._writer = SettlementWriter(self._network, self._buses, settings)
+        self._market = Operator(self._network, roster.bus_of, self._timeline.horizon, settings)
+        self._writer = SettlementWriter(self._network, roster, settings)
         if self._restored:
             self.restore(self._restored)
 
     def _fixed(self, name: str, bid: Bid) -> FloatArray:
         if bid.lost or bid.fixed_mw is None:
             return self._expected_mw[name]
-        return as_profile(f"fixed_mw of {name!r}", bid.fixed_mw, self._timeline.horizon)
+        return site_profiles(
+            f"fixed_mw of {name!r}", bid.fixed_mw, self._roster.shape(name), self._timeline.horizon
+        )
+
+    def _by_site(self, name: str, total_mw: float, site_mw: FloatArray | None) -> Any:
+        """Return an account's power in the aggregator's shape."""
+        try:
+            return site_powers(site_mw, *shape, total_mw) if (shape := self._roster.shape(name)) else total_mw
+        except InputError as error:
+            raise RunError(f"unusable Account message from {self._senders[name]}: {error}") from None
 
     def _by_name(self, messages: Mapping[str, Any], what: str) -> dict[str, Any]:
         if silent := set(messages) ^ set(self._senders.values()):
@@ -173,8 +205,10 @@ class OperatorParty:
             self.plan = cleared.value
         else:
             return Reply("query", {s: queries[name] for name, s in self._senders.items() if name in queries})
-        planned = self.plan.dispatch if self.plan else {}
-        self._expected_mw |= {name: shifted(mw) for name, mw in (planned or self._fixed_mw).items()}
+        planned = self._roster.by_aggregator(self.plan.dispatch) if self.plan else {}
+        prices = self._roster.by_aggregator(self.plan.dispatch_prices) if self.plan else {}
+        self._planned = {name: {"dispatch_mw": mw, "price": prices[name]} for name, mw in planned.items()}
+        self._expected_mw |= {name: shifted(mw.T).T for name, mw in (planned or self._fixed_mw).items()}
         powers = {s: None if name in self._lost else planned.get(name) for name, s in self._senders.items()}
         return Reply("dispatch", {sender: Dispatch.send(power_mw=mw) for sender, mw in powers.items()})
 

@@ -28,6 +28,7 @@ class Parties:
     aggregators: Mapping[str, AggregatorParty]
     settings: Mapping[str, AggregatorSettings]
     fleets: Mapping[str, Member]
+    buses: Mapping[str, list[int]]  # of each aggregator's sites, ascending
 
     def members_of(self, aggregator: str) -> list[Member]:
         """Return its fleets in the order in which it sums them."""

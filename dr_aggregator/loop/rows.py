@@ -23,6 +23,7 @@ def step_rows(
     accounts, details = sorted(accounts, key=lambda a: a.name), sorted(details, key=lambda d: d.name)
     return {
         "timeseries": _aggregator_rows(settlement, accounts),
+        "sites": _site_rows(settlement, accounts),
         "fleets": _fleet_rows(accounts),
         "buses": _rows(
             bus=settlement.buses, price=settlement.prices.tolist(), vm_pu=settlement.vm_pu.tolist()
@@ -32,6 +33,7 @@ def step_rows(
             dc_loading_percent=settlement.dc_loading_percent.tolist(),
             ac_loading_percent=settlement.ac_loading_percent.tolist(),
         ),
+        "units": ({"element": name, "output_mw": mw} for name, mw in (settlement.output_mw or {}).items()),
         "slack": (dict(slack) for slack in settlement.slack),
         "loads": (
             {"fleet": detail.name, "device": device, "power_kw": power_kw}
@@ -62,6 +64,18 @@ def _aggregator_rows(settlement: Settlement, accounts: list[Account]) -> Rows:
             "plan_mwh": account.plan_mwh,
             "plan_shortfall_mwh": account.plan_shortfall_mwh,
         }
+
+
+def _site_rows(settlement: Settlement, accounts: list[Account]) -> Rows:
+    keys = "dispatch_mw", "realised_mw", "price", "realised_price"
+    for account in accounts:
+        outcome = settlement.aggregators[account.name]
+        if sites := outcome.sites:
+            columns = {key: getattr(sites, key).tolist() for key in keys}
+            yield from _rows(aggregator=[account.name] * len(sites.buses), bus=sites.buses, **columns)
+        else:
+            values = {key: getattr(account if key == "realised_mw" else outcome, key) for key in keys}
+            yield {"aggregator": account.name, "bus": outcome.bus, **values}
 
 
 def _fleet_rows(accounts: list[Account]) -> Rows:

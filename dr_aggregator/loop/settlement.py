@@ -1,6 +1,6 @@
 """A settled period as the message that the recorder gets."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,17 @@ from dr_aggregator.grid.conditions import OpfSettings
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.messages import Outcome, Settlement, SlackUsed
+from dr_aggregator.loop.sites.forms import SiteOutcomes
+from dr_aggregator.loop.sites.roster import Roster
 from dr_aggregator.market import outcomes
 
 
 class SettlementWriter:
     """It works on the solution's arrays: tables would take longer to build than the period to settle."""
 
-    def __init__(self, network: Network, buses: Mapping[str, int], settings: OpfSettings) -> None:
-        self._sites, self._step_hours, self._ratings_mw = (
-            buses,
+    def __init__(self, network: Network, roster: Roster, settings: OpfSettings) -> None:
+        self._roster, self._step_hours, self._ratings_mw = (
+            roster,
             settings.step_hours,
             network.branches.rating_mw,
         )
@@ -29,21 +31,54 @@ class SettlementWriter:
         self._nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
         self._elements = pd.MultiIndex.from_tuples(network.branches.elements, names=["table", "index"])
         self._branches = _names(self._elements)
+        units = {k: unit.element for k, unit in enumerate(network.units) if not unit.must_take}
+        wanted = self._in_ac or any(table == "storage" for table, _ in units.values())
+        self._units = dict(zip(_names(units.values()), units, strict=True)) if wanted else {}
+
+    def by_aggregator(
+        self,
+        settled: outcomes.Settlement,
+        planned: Mapping[str, Mapping[str, FloatArray]],
+        realised_mw: Mapping[str, Any],
+        asked_mw: Mapping[str, Any],
+        lost: Collection[str],
+    ) -> dict[str, Outcome]:
+        """Where nothing was `planned`, the dispatch and its price repeat the settled values.
+
+        `asked_mw` has the dispatch of the aggregators that were commanded by someone else than the operator.
+        """
+        found, settled_prices = {}, self._roster.by_aggregator(settled.prices)
+        for name, buses in self._roster.buses.items():
+            mw, price = realised_mw[name], settled_prices[name]
+            if planned:
+                mw, price = (planned[name][key][..., 0] for key in ("dispatch_mw", "price"))
+            mw = asked_mw.get(name, mw)
+            place: dict[str, Any] = {"bus": buses[0]}
+            if len(buses) > 1:
+                columns = {"dispatch_mw": mw, "realised_mw": realised_mw[name], "price": price}
+                place = {
+                    "sites": SiteOutcomes.model_construct(
+                        buses=buses, realised_price=settled_prices[name], **columns
+                    )
+                }
+            found[name] = Outcome.model_construct(
+                dispatch_mw=float(np.sum(mw)),
+                price=_mean_price(price, mw),
+                realised_price=_mean_price(settled_prices[name], realised_mw[name]),
+                bid_lost=name in lost,
+                **place,
+            )
+        return found
 
     def message(
         self,
         settled: outcomes.Settlement,
         plan: outcomes.OpfResult | None,
-        asked_mw: Mapping[str, float],
-        lost: Collection[str],
+        aggregators: Mapping[str, Outcome],
     ) -> Any:
-        """Without a plan, the dispatch and the promised cost repeat the settled values.
-
-        `asked_mw` has the dispatch of the aggregators that were commanded by someone else than the operator.
-        """
-        solution, ac, prices = settled.solution, settled.ac, settled.prices
+        """Without a plan, the promised cost repeats the settled one."""
+        solution, ac = settled.solution, settled.ac
         negotiated = plan if isinstance(plan, outcomes.NegotiationResult) else None
-        realised_mw = dict(zip(self._sites, solution.draw_mw[0].tolist(), strict=True))
         return Settlement.send(
             cost=solution.cost,
             slack_cost=float(self._step_hours * sum(slack.mw * slack.price for slack in solution.slack)),
@@ -52,23 +87,13 @@ class SettlementWriter:
             gap=negotiated and float(negotiated.cost - negotiated.lower_bound),
             mismatch_mw=(plan.mismatch_mw or None) if isinstance(plan, outcomes.EquilibriumResult) else None,
             network="ac" if self._in_ac else None,
-            aggregators={
-                name: Outcome(
-                    bus=bus,
-                    dispatch_mw=asked_mw.get(
-                        name, float(plan.dispatch[name][0]) if plan else realised_mw[name]
-                    ),
-                    price=float(plan.dispatch_prices[name][0]) if plan else prices[name],
-                    realised_price=prices[name],
-                    bid_lost=name in lost,
-                )
-                for name, bus in self._sites.items()
-            },
+            aggregators=aggregators,
             slack=[
                 SlackUsed(cause=s.kind, element=s.element, mw=float(s.mw), price=float(s.price), pu=s.pu)
                 for s in solution.slack
             ],
             generation_mw=float(solution.output_mw[0].sum()),
+            output_mw={name: float(solution.output_mw[0, k]) for name, k in self._units.items()} or None,
             ac_converged=ac and bool(ac.converged),
             losses_mw=float(ac.losses_mw) if ac and ac.converged else None,
             buses=self._buses,
@@ -88,7 +113,12 @@ class SettlementWriter:
         return {"branches": names, "dc_loading_percent": dc_percent, "ac_loading_percent": ac_percent}
 
 
-def _names(elements: pd.MultiIndex) -> list[str]:
+def _mean_price(prices: Any, mw: Any) -> float:
+    """Return the price at which the total would cost what the sites do, if all draw or all feed in."""
+    return float(np.average(prices, weights=np.abs(mw) if np.ndim(mw) and np.any(mw) else None))
+
+
+def _names(elements: Iterable[tuple[str, int]]) -> list[str]:
     return [f"{table} {index}" for table, index in elements]
 
 

@@ -19,9 +19,11 @@ from dr_aggregator.results import checkpoint
 
 TABLES = (
     "timeseries",
+    "sites",
     "fleets",
     "buses",
     "branches",
+    "units",
     "slack",
     "loads",
     "states",

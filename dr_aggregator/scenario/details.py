@@ -9,7 +9,6 @@ import numpy as np
 from dr_aggregator.devices.fleet import Fleet, Surroundings
 from dr_aggregator.devices.kinds import create_fleet
 from dr_aggregator.devices.kinds.stays import SessionFleet
-from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.loop.parties import Parties
 from dr_aggregator.loop.rows import Rows
 from dr_aggregator.results.tables import DEVICE_FILES, append_rows, cut_tables
@@ -30,6 +29,7 @@ def write_devices(prepared: Prepared, folder: Path) -> None:
             part = _drawn(prepared, fleet, range(start, min(start + _AT_ONCE, fleet.settings.count)))
             head = {"fleet": fleet.name, "device": None, "aggregator": fleet.aggregator}
             columns = {"device": part.numbers} | part.parameters(true=True)
+            columns["bus"] = fleet.in_turn[part.numbers % len(fleet.in_turn)]
             append_rows(folder, "devices", _rows(head | {"kind": fleet.settings.kind} | blank, columns))
             if isinstance(part, SessionFleet):
                 append_rows(folder, "stays", _rows({"fleet": fleet.name}, part.true_stays()))
@@ -44,11 +44,15 @@ def state_rows(prepared: Prepared, parties: Parties, step: int) -> Rows:
         yield from _rows({"fleet": name, "device": None} | blank | weather, devices | columns)
 
 
-def plan_rows(plan: Mapping[str, Mapping[str, np.ndarray]], timeline: Timeline, step: int) -> Rows:
+def plan_rows(plan: Mapping[str, Mapping[str, np.ndarray]], prepared: Prepared, step: int) -> Rows:
+    timeline = prepared.run.timeline
     periods = np.arange(timeline.horizon)
     times = np.array([timeline.time(step + period).isoformat() for period in periods.tolist()])
     for name in sorted(plan):
-        yield from _rows({"aggregator": name}, {"period": periods, "period_time": times, **plan[name]})
+        buses = prepared.buses[name]
+        columns = {"period": np.tile(periods, len(buses)), "period_time": np.tile(times, len(buses))}
+        columns |= {key: values.ravel() for key, values in plan[name].items()}
+        yield from _rows({"aggregator": name}, columns | {"bus": np.repeat(buses, len(periods))})
 
 
 def _drawn(prepared: Prepared, fleet: PreparedFleet, numbers: range) -> Fleet:

@@ -3,7 +3,7 @@
 import tomllib
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
@@ -124,7 +124,33 @@ class Sessions(File, SessionKeys):
     last_day: Annotated[date, BeforeValidator(_date_from_text)] | None = None
 
 
-class FleetEntry(Model):
+class Placed(Model):
+    """Where devices are. A fleet's own keys win over its aggregator's."""
+
+    bus: int | None = None
+    buses: Literal["loads", "table"] | list[int] | None = None
+
+    @field_validator("buses", mode="before")
+    @classmethod
+    def _one_of_its_forms(cls, given: Any) -> Any:
+        if given in ("loads", "table") or (
+            isinstance(given, list) and given and all(type(bus) is int for bus in given)
+        ):
+            return given
+        raise ValueError(f'give "loads", "table" or a list of buses by their index, not {given!r:.60}')
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.bus is not None and self.buses is not None:
+            raise ValueError("give bus or buses, not both")
+        return self
+
+    @property
+    def is_placed(self) -> bool:
+        return self.bus is not None or self.buses is not None
+
+
+class FleetEntry(Placed):
     """Any other key is a setting of the fleet's kind, and is checked once the files have been read."""
 
     model_config = ConfigDict(extra="allow")
@@ -134,6 +160,7 @@ class FleetEntry(Model):
     table: File | None = None
     sessions: Sessions | None = None
     file: str | None = None
+    use_l_per_h: Series | None = None
     reluctance: Reluctance | None = None
 
     @field_validator("kind")
@@ -148,10 +175,12 @@ class FleetEntry(Model):
         for key, kind in (("sessions", "ev"), ("file", "polytope")):
             if getattr(self, key) is not None and self.kind != kind:
                 raise ValueError(f'{key} is for kind = "{kind}"; a file of parameters goes in table')
+        if self.use_l_per_h and self.kind != "water_heater":
+            raise ValueError('use_l_per_h is for kind = "water_heater"')
         return self
 
 
-class AggregatorEntry(AggregatorSettings):
+class AggregatorEntry(Placed, AggregatorSettings):
     policy: str = "equitable"
     controller: str | None = None  # "module:function"
     controller_timeout_s: Seconds = 60.0  # for each call
@@ -222,6 +251,10 @@ class Scenario(Model):
         for index, aggregator in enumerate(self.aggregator):
             if aggregator.name in names[:index]:
                 raise ValueError(f"aggregator[{index}].name: {aggregator.name!r} is taken; choose another")
+            if not (aggregator.is_placed or all(fleet.is_placed for fleet in aggregator.fleet)):
+                raise ValueError(
+                    f"aggregator[{index}].bus: this key is required, unless buses places every fleet"
+                )
             if self.weather is None and any(fleet.kind == "tcl" for fleet in aggregator.fleet):
                 raise ValueError("weather: TCLs need it; add [weather] with temperature_c or file")
         for index, event in enumerate(self.event):

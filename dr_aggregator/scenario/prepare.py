@@ -5,12 +5,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dr_aggregator.devices.fleet import Surroundings
+from dr_aggregator.devices.fleet import Indices, Surroundings
 from dr_aggregator.devices.kinds import KINDS, create_fleet
 from dr_aggregator.devices.policies import find_policy
 from dr_aggregator.devices.settings import FleetSettings
@@ -22,10 +23,12 @@ from dr_aggregator.grid.network import Network
 from dr_aggregator.inputs.record import Reading
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
+from dr_aggregator.loop.sites.roster import Roster
 from dr_aggregator.market.equilibrium import default_reluctance
 from dr_aggregator.market.operator import Operator
-from dr_aggregator.scenario.limits import check_fleets, check_grid
+from dr_aggregator.scenario.limits import check_fleets, check_grid, check_sites
 from dr_aggregator.scenario.model import BUNDLED, AggregatorEntry, FleetEntry, Scenario, read_scenario
+from dr_aggregator.scenario.placement import BusColumn, buses_in_turn, devices_by_bus
 from dr_aggregator.scenario.sources import Sources
 from dr_aggregator.schema import parse
 from dr_aggregator.user_code import find_function
@@ -38,6 +41,13 @@ class PreparedFleet:
     settings: FleetSettings
     policy: str
     reluctance: float | None
+    in_turn: Indices  # the buses that its devices take one after another
+    is_placed: bool  # whether those are its own, or its aggregator's one bus
+
+    @property
+    def buses(self) -> Indices | None:
+        """Its parameter of that name."""
+        return self.in_turn if self.is_placed else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +64,43 @@ class Prepared:
     functions: dict[str, Callable[..., Any]]  # the policies and controllers, by their names in the scenario
     inputs_are_drawn: bool  # whether the seed went into the net, or into sessions drawn from a log
 
+    @cached_property
+    def sites(self) -> dict[str, dict[int, int]]:
+        """For each aggregator, the number of its devices at each of their buses, in ascending order."""
+        return {
+            entry.name: devices_by_bus(
+                (f.in_turn, f.settings.count) for f in self.fleets if f.aggregator == entry.name
+            )
+            for entry in self.scenario.aggregator
+        }
+
+    @cached_property
+    def buses(self) -> dict[str, list[int]]:
+        return {name: list(sites) for name, sites in self.sites.items()}
+
+    def check_sites(self) -> None:
+        """Raise `InputError` if the sites are too many for the mode."""
+        polytopes = {}
+        for entry in self.scenario.aggregator:
+            classes: dict[str, set[int]] = {}
+            for fleet in (fleet for fleet in self.fleets if fleet.aggregator == entry.name):
+                buses = np.unique(fleet.in_turn[: fleet.settings.count]).tolist()
+                classes.setdefault("all" if entry.bid == "pooled" else fleet.settings.kind, set()).update(
+                    buses
+                )
+            polytopes[entry.name] = sum(map(len, classes.values()))
+        check_sites({name: len(buses) for name, buses in self.sites.items()}, polytopes, self.run)
+
+    def usual_reluctance(self) -> float:
+        """Return the one that suits the run's prices."""
+        first = Outlook(self.operator, self.run).truth(0).window(0, 1)
+        return default_reluctance(self.network, first, self.operator.price)
+
     def aggregators(self) -> list[AggregatorEntry]:
-        """Return their entries, in the equilibrium mode with the reluctance that suits the run's prices."""
+        """Return their entries, in the equilibrium mode with the usual reluctance where they have none."""
         if self.run.mode != "equilibrium":
             return self.scenario.aggregator
-        first = Outlook(self.operator, self.run).truth(0).window(0, 1)
-        usual = default_reluctance(self.network, first, self.operator.price)
+        usual = self.usual_reluctance()
         return [e.model_copy(update={"reluctance": e.reluctance or usual}) for e in self.scenario.aggregator]
 
     def resolved(self) -> dict[str, Any]:
@@ -126,30 +167,68 @@ def _prepare(path: Path, scenario: Scenario) -> Prepared:
     if scenario.weather:
         with _at(path, "weather") as key:
             ambient_c = sources.weather(key, scenario.weather)
-    fleets: list[PreparedFleet] = []
     functions = _functions(path, scenario)
+    fleets = _fleets(path, scenario, run, sources)
+    operator = _operator(path, scenario, run, sources)
+    with _at(path, f"grid {scenario.grid.source!r}"):
+        network = Network(operator.grid, operator.default_loading_percent)
+    prepared = Prepared(
+        path, scenario, run, operator, [place(network) for place in fleets], ambient_c, sources.readings,
+        network, list(network.warnings), functions, sources.has_drawn,
+    )  # fmt: skip
+    with _at(path, "buses"):
+        prepared.check_sites()
+    with _at(path, f"grid {scenario.grid.source!r}"):
+        prepared.grid_warnings.extend(_tried(prepared))
+    return prepared
+
+
+def _fleets(
+    path: Path, scenario: Scenario, run: RunSettings, sources: Sources
+) -> list[Callable[[Network], PreparedFleet]]:
+    """Read and check each fleet, and return what places it on the net, which takes longer to read."""
+    settings: dict[str, FleetSettings] = {}
+    fleets: list[Callable[[Network], PreparedFleet]] = []
     for a, aggregator in enumerate(scenario.aggregator):
         for f, entry in enumerate(aggregator.fleet):
             twins = sum(earlier.kind == entry.kind for earlier in aggregator.fleet[:f])
             name = entry.name or f"{aggregator.name}/{entry.kind}-{twins}"
-            settings = _fleet_settings(path, f"aggregator[{a}].fleet[{f}]", entry, name, sources)
-            with _at(path, f"aggregator[{a}].fleet[{f}]"):
-                if any(name == earlier.name for earlier in fleets):
+            key, owner = f"aggregator[{a}].fleet[{f}]", entry if entry.is_placed else aggregator
+            own, column = _fleet_settings(path, key, entry, name, sources, owner.buses == "table")
+            with _at(path, key):
+                if name in settings:
                     raise InputError(f"name {name!r} is taken; choose another")
-                fleets.append(
-                    PreparedFleet(name, aggregator.name, settings, aggregator.policy, entry.reluctance)
-                )
-                check_fleets([fleet.settings for fleet in fleets], run, sharded=scenario.dask is not None)
-                create_fleet(
-                    settings, Surroundings(run.timeline, run.seed, name), range(min(settings.count, 1000))
-                )
-    operator = _operator(path, scenario, run, sources)
-    with _at(path, f"grid {scenario.grid.source!r}"):
-        network, grid_warnings = _checked_network(scenario, operator, run)
-    return Prepared(
-        path, scenario, run, operator, fleets, ambient_c, sources.readings, network, grid_warnings, functions,
-        sources.has_drawn,
-    )  # fmt: skip
+                settings[name] = own
+                check_fleets(list(settings.values()), run, sharded=scenario.dask is not None)
+                create_fleet(own, Surroundings(run.timeline, run.seed, name), range(min(own.count, 1000)))
+            wanted = column or owner.buses or entry.bus
+            key = key if column or entry.is_placed else f"aggregator[{a}]"
+            key += ".buses" if owner.buses else ".bus"
+            unplaced = PreparedFleet(
+                name,
+                aggregator.name,
+                own,
+                aggregator.policy,
+                entry.reluctance,
+                np.array([aggregator.bus]),
+                False,
+            )
+            fleets.append(partial(_placed, unplaced, wanted, path, key))
+    return fleets
+
+
+def _placed(
+    fleet: PreparedFleet,
+    wanted: str | int | list[int] | BusColumn | None,
+    path: Path,
+    key: str,
+    network: Network,
+) -> PreparedFleet:
+    if wanted is None:
+        return fleet
+    with _at(path, key):
+        wanted = [wanted] if isinstance(wanted, int) else wanted
+        return replace(fleet, in_turn=buses_in_turn(wanted, fleet.settings.count, network), is_placed=True)
 
 
 def _functions(path: Path, scenario: Scenario) -> dict[str, Callable[..., Any]]:
@@ -162,11 +241,18 @@ def _functions(path: Path, scenario: Scenario) -> dict[str, Callable[..., Any]]:
     return functions
 
 
-def _fleet_settings(path: Path, place: str, entry: FleetEntry, name: str, sources: Sources) -> FleetSettings:
-    model, given = KINDS[entry.kind].settings, dict(entry.model_extra or {})
+def _fleet_settings(
+    path: Path, place: str, entry: FleetEntry, name: str, sources: Sources, with_buses: bool
+) -> tuple[FleetSettings, BusColumn | None]:
+    model, given, buses = KINDS[entry.kind].settings, dict(entry.model_extra or {}), None
+    if with_buses and not entry.table:
+        raise InputError(
+            f'{path}: {place}.table: buses = "table" needs it; name a file with a column bus, or give this '
+            "fleet other buses"
+        )
     if entry.table:
         with _at(path, f"{place}.table") as key:
-            columns = sources.table(key, entry.table, model)
+            columns, buses = sources.table(key, entry.table, model, with_buses)
             for twice in sorted(set(columns) & set(given)):
                 if not np.array_equal(columns[twice], given[twice]):
                     raise InputError(f"{entry.table.file} sets {twice} too; remove it from the scenario")
@@ -185,12 +271,15 @@ def _fleet_settings(path: Path, place: str, entry: FleetEntry, name: str, source
         )
         with _at(path, f"{place}.sessions") as key:
             given |= sources.sessions(key, entry.sessions, name, count)
+    if entry.use_l_per_h:
+        with _at(path, f"{place}.use_l_per_h") as key:
+            given["use_l_per_h"] = sources.series(key, entry.use_l_per_h, "litres")
     if entry.file:
         with _at(path, f"{place}.file") as key:
             given["polytopes"] = sources.polytopes(key, entry.file)
     if isinstance(given.get("polytopes"), list):
         given.setdefault("count", len(given["polytopes"]))
-    return parse(model, given, f"{path}: {place}", FleetEntry.model_fields)
+    return parse(model, given, f"{path}: {place}", FleetEntry.model_fields), buses
 
 
 def _operator(path: Path, scenario: Scenario, run: RunSettings, sources: Sources) -> OperatorSettings:
@@ -200,22 +289,20 @@ def _operator(path: Path, scenario: Scenario, run: RunSettings, sources: Sources
     for name in ("load_scale", "renewable_scale", "price"):
         if series := getattr(scenario.grid, name):
             with _at(path, f"grid.{name}") as key:
-                parameters[name] = sources.series(key, series, is_scale=name != "price")
+                parameters[name] = sources.series(key, series, "price" if name == "price" else "scale")
     unmodelled.mark_as_reported(parameters["grid"])
     return OperatorSettings(**dict(scenario.operator), **parameters, events=scenario.event)
 
 
-def _checked_network(
-    scenario: Scenario, operator: OperatorSettings, run: RunSettings
-) -> tuple[Network, list[str]]:
-    """Return the DC network and the warnings about it, once it has proved fit for the scenario."""
-    network = Network(operator.grid, operator.default_loading_percent)
+def _tried(prepared: Prepared) -> list[str]:
+    """Prove the net fit for the scenario, and return the warnings that only its conditions give rise to."""
+    scenario, network, operator, run = prepared.scenario, prepared.network, prepared.operator, prepared.run
     # One period's OPF meets every fault of the buses, the elements and the events.
-    buses = {aggregator.name: aggregator.bus for aggregator in scenario.aggregator}
+    buses = Roster(prepared.buses).bus_of
     first = Outlook(operator, run).truth(0).window(0, 1)
     power_factors = {aggregator.name: aggregator.power_factor for aggregator in scenario.aggregator}
     settings = operator.opf_settings(run.timeline.step_hours, power_factors)
     Operator(network, buses, 1, settings).dispatch(first, {})
     if operator.ac_check:
         AcCheck(network, list(buses.values()), settings)
-    return network, [*network.warnings, *unmodelled.under_conditions(network, first)]
+    return list(unmodelled.under_conditions(network, first))

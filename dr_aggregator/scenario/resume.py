@@ -89,7 +89,8 @@ def _fingerprint(prepared: Prepared) -> dict[str, str]:
             entry.model_dump(exclude={"fleet", *_FREE}) for entry in prepared.scenario.aggregator
         ],
         "fleets": [
-            [fleet.name, fleet.aggregator, fleet.settings, fleet.reluctance] for fleet in prepared.fleets
+            [fleet.name, fleet.aggregator, fleet.settings, fleet.reluctance, fleet.in_turn]
+            for fleet in prepared.fleets
         ],
         "output": prepared.scenario.output,
     }

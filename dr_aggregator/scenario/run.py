@@ -16,6 +16,7 @@ from dr_aggregator.scenario.details import write_devices
 from dr_aggregator.scenario.drivers.interrupts import Interrupts
 from dr_aggregator.scenario.drivers.world import Job, simulate
 from dr_aggregator.scenario.folder import conclude
+from dr_aggregator.scenario.limits import check_answers
 from dr_aggregator.scenario.prepare import Prepared, prepare_for_program
 from dr_aggregator.scenario.resume import Checkpoints, deciding
 
@@ -56,6 +57,9 @@ def run_prepared(
 ) -> dict[str, Any]:
     if processes and prepared.scenario.dask:
         raise InputError("[dask] needs the loads and the aggregator in this process; run without --processes")
+    if processes or (remote := prepared.scenario.remote).aggregator or remote.operator:
+        sites = {name: len(buses) for name, buses in prepared.sites.items()}
+        check_answers(sites, prepared.run, prepared.scenario.remote.max_message_mb)
     checkpoints, timeline = Checkpoints(prepared, out), prepared.run.timeline
     start = checkpoints.find() if resume else None
     if start:

@@ -42,14 +42,15 @@ class Simulation:
 
     def step(
         self,
-        dispatch: Mapping[str, ArrayLike] | None = None,
+        dispatch: Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | None = None,
         setpoints: Mapping[str, ArrayLike] | None = None,
     ) -> Step:
         """Run one period, and return how it went. Loads that are given nothing follow the scenario.
 
         `dispatch` has, by aggregator, its total power in MW: one number, or one for each period of the
-        horizon. `setpoints` has, by fleet, each device's power in MW. Both are met as nearly as the loads'
-        limits allow, and the rest counts as undelivered. `InputError` leaves the run as it was.
+        horizon; or a dict with that for each of its buses. `setpoints` has, by fleet, each device's power in
+        MW. Both are met as nearly as the loads' limits allow, and the rest counts as undelivered.
+        `InputError` leaves the run as it was.
         """
         return self._stepper.step(dispatch, setpoints)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from dr_aggregator.scenario.model import (
     Sessions,
     Weather,
 )
+from dr_aggregator.scenario.placement import BusColumn
 
 GREENSBORO = "builtin:greensboro"
 MOST_DRAWN_SESSIONS = 50_000_000
@@ -81,14 +82,14 @@ class Sources:
             tried = (len(values) + most + 1) // 2
         return np.append(needed, values[len(needed) :])
 
-    def series(self, key: str, series: Series, *, is_scale: bool) -> FloatArray:
-        peak = series.peak
+    def series(self, key: str, series: Series, of: Literal["scale", "price", "litres"]) -> FloatArray:
+        peak, is_scale = series.peak, of == "scale"
         if series.file is None:
             values = self._daily(series.values or [])
         else:
             loaded = load_series(self._path(series.file), self._timing.timezone, **series.options(SeriesKeys))
             values = self._aligned(loaded.align)
-            if loaded.unit is not None and (loaded.unit.kind == "price") == is_scale:
+            if loaded.unit and (of == "litres" or (loaded.unit.kind == "price") == is_scale):
                 raise InputError(
                     f"{series.file}: its column {loaded.name!r} holds {loaded.unit.kind}; choose another"
                 )
@@ -137,17 +138,26 @@ class Sources:
         self._note(key, grid.source, loaded.reading, **facts)
         return parameters
 
-    def table(self, key: str, table: File, settings: type[FleetSettings]) -> dict[str, Any]:
+    def table(
+        self, key: str, table: File, settings: type[FleetSettings], with_buses: bool
+    ) -> tuple[dict[str, Any], BusColumn | None]:
+        """Return the fleet's keys from a table of devices and, if asked, its column of buses."""
         known = settings.per_device()
-        loaded = load_devices(self._path(table.file), known, **table.options(FileKeys))
+        loaded = load_devices(
+            self._path(table.file), [*known, *["bus"] * with_buses], **table.options(FileKeys)
+        )
         self._note(key, table.file, loaded.reading)
-        for name, column in loaded.columns.items():
+        columns = dict(loaded.columns)
+        if with_buses and "bus" not in columns:
+            raise InputError(f'{table.file} has no column bus, which buses = "table" needs; add it')
+        buses = BusColumn(table.file, columns.pop("bus"), loaded.lines) if with_buses else None
+        for name, column in columns.items():
             if (wrong := np.flatnonzero(~known[name].holds(column))).size:
                 line, value = loaded.lines[wrong[0]], column[wrong[0]]
                 raise InputError(
                     f"{table.file}, line {line}: {name} is {value:g}; it must be {known[name].text}"
                 )
-        return {"count": len(loaded.lines), **loaded.columns}
+        return {"count": len(loaded.lines), **columns}, buses
 
     def sessions(self, key: str, sessions: Sessions, name: str, count: int | None) -> dict[str, Any]:
         """Replay the log or, given a count, draw that many vehicles from it."""

@@ -153,9 +153,12 @@ class Simulator(mosaik_api_v3.Simulator, Generic[E]):
     def get_data(self, outputs: Any) -> Any:
         data = {}
         for eid, names in outputs.items():
-            available = self._values[eid] | self._messages.get(eid, {})
+            available = self.outputs(eid)
             data[eid] = {name: available[name] for name in names if name in available}
         return data
+
+    def outputs(self, eid: str) -> dict[str, Any]:
+        return self._values[eid] | self._messages.get(eid, {})
 
 
 def _world_behind(proxy: Any) -> Any:

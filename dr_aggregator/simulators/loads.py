@@ -1,5 +1,6 @@
 """The simulator of fleets. It has a model for each kind of load, and a whole fleet is one entity."""
 
+import math
 from typing import Any, ClassVar
 
 from dr_aggregator.devices.kinds import KINDS
@@ -9,6 +10,8 @@ from dr_aggregator.schema import parse
 from dr_aggregator.simulators.base import Role, Simulator
 from dr_aggregator.simulators.turns import Exchange, Turn, only
 from dr_aggregator.simulators.wiring import FLEET_NAME
+
+_SITE = "Site"  # the model of a placed fleet's children: its devices at one bus
 
 
 class FleetEntity:
@@ -23,10 +26,18 @@ class FleetEntity:
         return {
             "report": party.follow(*only(heard["setpoints"])),
             "detail": party.detail(),
-            "P[MW]": party.reading.power_mw,
+            **self._power(party.reading.power_mw),
             "E_stored[kWh]": party.reading.stored_kwh,
             "T_mean[°C]": party.reading.temperature_sum_c / party.reading.loads,
         }
+
+    def power_at(self, position: int) -> dict[str, float]:
+        """Return the outputs of a child."""
+        site_mw = self.party.site_mw
+        return self._power(self.party.reading.power_mw if site_mw is None else float(site_mw[position]))
+
+    def _power(self, mw: float) -> dict[str, float]:
+        return {"P[MW]": mw, "Q[MVar]": mw * math.tan(math.acos(self.party.power_factor))}
 
 
 class LoadSimulator(Simulator[FleetEntity]):
@@ -37,12 +48,35 @@ class LoadSimulator(Simulator[FleetEntity]):
         "report": "message",
         "detail": "message",
         "P[MW]": "value",
+        "Q[MVar]": "value",
         "E_stored[kWh]": "value",
         "T_mean[°C]": "value",
     }
     parameters: ClassVar = {
         k.model: [*k.settings.model_fields, *FleetOptions.model_fields] for k in KINDS.values()
     }
+
+    def __init__(self) -> None:
+        super().__init__()
+        description: Any = {"public": False, "params": [], "attrs": ["P[MW]", "Q[MVar]"], "trigger": []}
+        self.meta["models"][_SITE] = description
+        self._children: dict[str, tuple[FleetEntity, int]] = {}  # the fleet, and a position among its buses
+
+    def create(self, num: int, model: str, **parameters: Any) -> Any:
+        created = super().create(num, model, **parameters)
+        for entry in created:
+            fleet = self.entities[entry["eid"]]
+            for position, bus in enumerate(fleet.party.placement.buses or ()):
+                child = {"eid": f"{entry['eid']}-Bus-{bus}", "type": _SITE, "extra_info": {"bus": bus}}
+                entry.setdefault("children", []).append(child)
+                self._children[child["eid"]] = fleet, position
+        return created
+
+    def outputs(self, eid: str) -> dict[str, Any]:
+        if eid in self._children:
+            fleet, position = self._children[eid]
+            return fleet.power_at(position)
+        return super().outputs(eid)
 
     def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> FleetEntity:
         options = {"name": eid} | {

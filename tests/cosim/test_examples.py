@@ -67,18 +67,21 @@ def test_own_devices_are_dispatched_beside_a_fleet(example):
 
 
 @pytest.mark.slow
-def test_mosaik_pandapower_gets_each_periods_own_power(example, capsys):
-    realised_mw = example("into_pandapower.py")("timeseries")["realised_mw"]
+def test_mosaik_pandapower_gets_each_periods_own_power_at_each_bus(example, capsys):
+    table = example("into_pandapower.py")
 
     printed = [float(line.split()[2]) for line in capsys.readouterr().out.splitlines()]
     net, expected = pp.networks.case33bw(), []
-    load = pp.create_load(net, 17, 0.0)
-    for power_mw in realised_mw:
-        net.load.loc[load, "p_mw"] = power_mw
+    realised_mw = table("sites").pivot(index="time", columns="bus", values="realised_mw")
+    loads = pp.create_loads(net, [9, 13, 17, 32], 0.0)
+    for power_mw in realised_mw[[9, 13, 17, 32]].to_numpy():
+        net.load.loc[loads, "p_mw"] = power_mw
+        net.load.loc[loads, "q_mvar"] = power_mw * np.sqrt(1 / 0.95**2 - 1)
         pp.runpp(net, numba=False)
         expected.append(net.res_bus.vm_pu[17])
     assert np.ptp(expected) > 1e-4
     np.testing.assert_allclose(printed, expected, atol=1e-7)
+    np.testing.assert_allclose(table("buses").query("bus == 17")["vm_pu"], expected, atol=1e-7)
 
 
 def test_mosaik_csv_sets_the_temperature_and_the_price_of_each_period(example):

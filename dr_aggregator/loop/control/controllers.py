@@ -59,7 +59,7 @@ class Controllers:
         except InputError as error:
             raise RunError(f"{who} filled its memory with something that cannot be saved: {error}") from None
         try:
-            if not isinstance(decision, Mapping):
+            if not isinstance(decision, Mapping) or _is_by_bus(decision):
                 return self._steering.checked(None if decision is None else {name: decision}, None)
             for key in decision:
                 if key != name and key not in fleets:
@@ -70,6 +70,10 @@ class Controllers:
             )
         except InputError as error:
             raise RunError(f"{who} returned an unusable command: {error}") from None
+
+
+def _is_by_bus(decision: Mapping[Any, Any]) -> bool:
+    return bool(decision) and all(isinstance(key, int | np.integer) for key in decision)
 
 
 def _call(controller: Controller, seen: Observation, who: str) -> Any:

@@ -1,6 +1,7 @@
 """Looking at the parties between two periods, and commanding the next one."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 from dr_aggregator.devices.weather import Weather
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.loop.aggregator import offered_sets
-from dr_aggregator.loop.control.observation import Forecast, Observation, Site
+from dr_aggregator.loop.control.observation import Forecast, Observation, Polytopes, Site
 from dr_aggregator.loop.messages import Offer
 from dr_aggregator.loop.parties import Member, Parties
 from dr_aggregator.loop.settings import RunSettings
-from dr_aggregator.market.aggregator import Portfolio
+from dr_aggregator.loop.sites.siting import Siting
+from dr_aggregator.market.aggregator import Offered, Portfolio
 from dr_aggregator.schema import suggestion
 
 Powers = dict[str, FloatArray]
@@ -33,14 +34,10 @@ class Steering:
     def observe(self, step: int) -> Observation:
         grid, last = self._parties.operator.outlook(step), self._parties.operator.last_period()
         dc_percent, ac_percent = (np.asarray(last[f"{way}_loading_percent"]) for way in ("dc", "ac"))
-        sites = {}
-        for name, settings in self._parties.settings.items():
-            portfolio = self.portfolio(name)
-            reach, fleets = portfolio.reach(), [member.name for member in self._parties.members_of(name)]
-            limit_mw = grid["limit_mw"].get(name, np.full(self._timeline.horizon, np.inf))
-            sites[name] = Site(
-                settings.bus, reach.least, reach.most, reach.wished, portfolio.bids(), limit_mw, fleets
-            )
+        sites = {
+            name: self._site(name, grid["limit_mw"].get(name, np.full(self._timeline.horizon, np.inf)))
+            for name in self._parties.settings
+        }
         return Observation(
             self._timeline.time(step),
             step,
@@ -67,11 +64,39 @@ class Steering:
 
     def portfolio(self, aggregator: str) -> Portfolio:
         """Return what the aggregator's loads can offer now, whatever the mode."""
+        _, offered, sites = self._gather(aggregator)
+        return Portfolio(offered, self._parties.settings[aggregator], sites)
+
+    def _gather(self, aggregator: str) -> tuple[dict[str, Offer], list[Offered], int | None]:
+        """Return its fleets' offers, those with a set, and the number of its sites if they are several."""
         members = self._parties.members_of(aggregator)
         offers = {member.name: Offer.receive(member.party.full_offer(), member.name) for member in members}
-        return Portfolio(
-            list(offered_sets(offers, self._timeline).values()), self._parties.settings[aggregator]
-        )
+        siting = Siting(offers, self._parties.settings[aggregator].bus)
+        offered = siting.offered(offers, self._timeline.horizon, self._timeline.step_hours)
+        return offers, list(offered.values()), siting.count
+
+    def _site(self, name: str, limit_mw: FloatArray) -> Site:
+        settings, buses = self._parties.settings[name], self._parties.buses[name]
+        offers, offered, count = self._gather(name)
+        whole = Portfolio(offered, settings)
+        reach = whole.reach()
+        site = Site(buses[0], reach.least, reach.most, reach.wished, whole.bids(), limit_mw, list(offers))
+        if not count:
+            return replace(site, by_bus={buses[0]: site})
+        fleets: dict[Any, list[str]] = {bus: [] for bus in buses}
+        for fleet, offer in offers.items():
+            for bus in offer.buses or [settings.bus]:
+                fleets[bus].append(fleet)
+        portfolio = Portfolio(offered, settings, count)
+        reach = portfolio.reach()
+        ranges_mw = np.column_stack([reach.least, reach.most, reach.wished]).tolist()
+        by_bus = {
+            bus: Site(bus, least, most, wished, Polytopes(bids), limit_mw, fleets[bus])
+            for bus, (least, most, wished), bids in zip(
+                buses, ranges_mw, portfolio.compact_bids(), strict=True
+            )
+        }
+        return replace(site, bus=None, by_bus=by_bus)
 
     def _devices(self, member: Member) -> Powers:
         if member.name not in self._parameters:
@@ -82,9 +107,9 @@ class Steering:
 
     def checked(self, dispatch: Any, setpoints: Any) -> tuple[Powers, Powers]:
         """Return a user's commands as arrays, or raise `InputError`."""
-        horizon, fleets = self._timeline.horizon, self._parties.fleets
+        fleets = self._parties.fleets
         totals = {
-            name: _powers(f"the dispatch of {name!r}", mw, horizon, "period of the horizon")
+            name: self._dispatch(name, mw)
             for name, mw in _by_name("dispatch", dispatch, "aggregator", list(self._parties.settings))
         }
         each = {
@@ -94,6 +119,23 @@ class Steering:
             for name, mw in _by_name("setpoints", setpoints, "fleet", list(fleets))
         }
         return totals, each
+
+    def _dispatch(self, name: str, given: Any) -> FloatArray:
+        """Return a total, or a row for each of several sites."""
+        label, buses = f"the dispatch of {name!r}", self._parties.buses[name]
+        periods = self._timeline.horizon, "period of the horizon"
+        if isinstance(given, pd.Series) and len(buses) > 1:
+            given = given.to_dict()
+        if not isinstance(given, Mapping):
+            return _powers(label, given, *periods)
+        if strangers := set(given) - set(buses):
+            raise InputError(f"{label} names bus {min(strangers, key=str)!r}; its buses are {buses!r:.200}")
+        if missing := set(buses) - set(given):
+            raise InputError(
+                f"{label} lacks bus {min(missing)}; give a power for each of its buses, or a total"
+            )
+        rows = [_powers(f"{label} at bus {bus}", given[bus], *periods) for bus in buses]
+        return np.array(np.broadcast_arrays(*rows)) if len(buses) > 1 else rows[0]
 
     def command(self, dispatch: Powers, setpoints: Powers) -> None:
         """Fix the coming period for these aggregators and fleets. The mode decides for all the others."""

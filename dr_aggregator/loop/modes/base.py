@@ -1,14 +1,17 @@
 """What a mode decides. The defaults are the paper's chain: outer bids, one OPF, and a disaggregation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dr_aggregator.errors import InputError
+from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.loop.messages import Answer, Bid, Offer, inequalities
+from dr_aggregator.loop.sites.forms import SiteBids
+from dr_aggregator.loop.sites.roster import Roster
 from dr_aggregator.market.aggregator import Allocation, Portfolio
 
 if TYPE_CHECKING:  # the loads and the aggregator do without pandapower and Pyomo
@@ -22,7 +25,7 @@ Clearing = Generator[Mapping[str, Any], Mapping[str, Answer], "OpfResult | None"
 
 @dataclass(frozen=True, eq=False)
 class Auction:
-    """All that the operator knows as it plans. Aggregators go by their names."""
+    """All that the operator knows as it plans. Aggregators go by their names, and sites as in `roster`."""
 
     market: "Operator"
     forecast: "Conditions"
@@ -30,11 +33,23 @@ class Auction:
     max_rounds: int
     bids: Mapping[str, Bid]
     senders: Mapping[str, str]
-    fixed_mw: Mapping[str, FloatArray]  # drawn besides the bids
+    roster: Roster
+    fixed_mw: Mapping[Any, FloatArray]  # by site: drawn besides the bids
 
-    def polytopes(self) -> dict[str, dict[str, Polytope]]:
+    def polytopes(self) -> dict[Any, dict[str, Polytope]]:
+        """Return them by site and class."""
         periods = self.forecast.periods
-        return {name: bid.polytopes(self.senders[name], periods) for name, bid in self.bids.items()}
+        return self.roster.by_site(
+            {name: bid.polytopes(self.senders[name], periods) for name, bid in self.bids.items()}
+        )
+
+    @contextmanager
+    def blaming(self, name: str) -> Iterator[None]:
+        """Put a fault that is found in this block down to the aggregator's answer."""
+        try:
+            yield
+        except InputError as error:
+            raise RunError(f"unusable Answer message from {self.senders[name]}: {error}") from None
 
 
 class Mode(ABC):
@@ -45,9 +60,13 @@ class Mode(ABC):
     deliverable = False  # whether the loads' model can always follow the dispatch
     rounds = 20  # the most in a period, unless the operator's settings say otherwise
     sees_every_load = False  # whether the operator needs each load's own set, in one process
+    bids_polytopes = True  # whether every site's polytopes go into the operator's LP
+    takes_slopes = False  # whether every site works out how its demand changes with the prices
 
     def bid(self, portfolio: Portfolio, offers: Mapping[str, Offer]) -> dict[str, Any]:
         """Return the keys of the aggregator's `Bid`."""
+        if portfolio.sites:
+            return {"site_classes": SiteBids.of(portfolio.compact_bids())}
         return {"classes": {kind: inequalities(bid) for kind, bid in portfolio.bids().items()}}
 
     @abstractmethod
@@ -55,7 +74,7 @@ class Mode(ABC):
         """Find the operator's plan, in as many rounds as that takes."""
 
     def answer(self, portfolio: Portfolio, prices: FloatArray, wants: str | None) -> Any:
-        """Return the aggregator's `Answer` to a `Query` with these prices, (K, D)."""
+        """Return the aggregator's `Answer` to a `Query` with these prices: (K, D), or (S, K, D)."""
         raise InputError("this mode has no rounds, so it takes no query")
 
     def allocate(self, portfolio: Portfolio, dispatch_mw: FloatArray) -> Allocation:

@@ -1,6 +1,9 @@
 """Column generation: the operator asks for cheapest profiles, and dispatches a mixture of the answers."""
 
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
@@ -25,12 +28,37 @@ class Negotiated(Mode):
             auction.forecast, auction.polytopes(), auction.fixed_mw, max_rounds=most, **self._options
         )
         while talks.queries:
-            answers = yield {name: Query.send(prices=query.prices) for name, query in talks.queries.items()}
+            answers = yield _queries(auction, talks.queries)
+            by_site = _answers(auction, answers)
             try:
-                talks.receive({name: rounds.Answer(answer.profiles) for name, answer in answers.items()})
+                talks.receive(by_site)
             except InputError as error:
                 raise RunError(f"unusable Answer message: {error}") from None
         return talks.result()
 
     def answer(self, portfolio: Portfolio, prices: FloatArray, wants: str | None) -> Any:
-        return Answer.send(profiles=rounds.answer_query(rounds.Query(prices), portfolio.classes).profiles)
+        profiles = portfolio.cheapest(prices).items()
+        return Answer.send(profiles={kind: rows.reshape(-1, prices.shape[-1]) for kind, rows in profiles})
+
+
+def _queries(auction: Auction, by_site: Mapping[Any, rounds.Query]) -> dict[str, Any]:
+    """Return a query for each aggregator that is asked. A site that has not bid gets prices of 0."""
+    idle = rounds.Query(np.zeros_like(next(iter(by_site.values())).prices))
+    return {
+        name: Query.send(prices=np.vstack([by_site.get(key, idle).prices for key in keys]))
+        for name, keys in auction.roster.keys.items()
+        if any(key in by_site for key in keys)
+    }
+
+
+def _answers(auction: Auction, answers: Mapping[str, Answer]) -> dict[Any, rounds.Answer]:
+    by_site = {}
+    for name, answer in answers.items():
+        if len(keys := auction.roster.keys[name]) == 1:
+            by_site[name] = rounds.Answer(answer.profiles)
+            continue
+        with auction.blaming(name):
+            profiles = answer.by_site(len(keys), auction.forecast.periods)
+        for site, key in enumerate(keys):
+            by_site[key] = rounds.Answer({kind: rows[site] for kind, rows in profiles.items()})
+    return by_site

@@ -22,9 +22,11 @@ def assemble(prepared: Prepared, dask: Sharding | None) -> Parties:
             reluctance=fleet.reluctance,
             ambient_c=prepared.ambient_c,
             dask=dask,
+            buses=fleet.buses,
         )
         party = FleetParty(fleet.settings, options, run)
         fleets[fleet.name] = Member(fleet.name, fleet.settings.count, fleet.aggregator, address, party)
     settings = {entry.name: entry for entry in prepared.aggregators()}
     aggregators = {name: AggregatorParty(entry, run) for name, entry in settings.items()}
-    return Parties(OperatorParty(prepared.network, prepared.operator, run), aggregators, settings, fleets)
+    operator = OperatorParty(prepared.network, prepared.operator, run)
+    return Parties(operator, aggregators, settings, fleets, prepared.buses)

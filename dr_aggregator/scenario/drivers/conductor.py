@@ -31,7 +31,7 @@ class Conductor:
         if output.devices:
             more["states"] = state_rows(prepared, self._parties, step)
         if output.plans:
-            more["plans"] = plan_rows(self._parties.operator.last_plan(), prepared.run.timeline, step)
+            more["plans"] = plan_rows(self._parties.operator.last_plan(), prepared, step)
         return more | {name: rows for name, rows in tables.items() if name != "loads" or output.load_power}
 
     def state(self) -> dict[str, Any]:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.loop.driver import Loop, Period
-from dr_aggregator.loop.end_state import value_end_state
+from dr_aggregator.loop.end_state import closing_mode, value_end_state
+from dr_aggregator.loop.messages import Account, Outcome
 from dr_aggregator.loop.recorder import MemoryRecorder, Recorder
 from dr_aggregator.loop.rows import step_rows
 from dr_aggregator.results.end_state import EndState
@@ -34,9 +35,10 @@ class Step:
     slack_cost: float
     dispatch_mw: dict[str, float]
     realised_mw: dict[str, float]
-    price: dict[str, float]  # at the bus, as settled
+    price: dict[str, float]  # at the bus, as settled; the mean over several, weighted by their power
     comfort_violation_kh: float
     unserved_kwh: float
+    site_mw: dict[str, dict[int, float]]  # `realised_mw` at each bus
 
 
 def refuse_servers(prepared: Prepared) -> None:
@@ -150,7 +152,11 @@ class Stepper:
         """Value the end state. That moves the loop on, so only the summary is left afterwards."""
         self.require_alive()
         self._over = "the run has ended"
-        return value_end_state(self.loop, self.prepared.run, check_voltages)
+        prepared = self.prepared
+        mode = closing_mode(
+            map(len, prepared.sites.values()), self._timeline.horizon, prepared.usual_reluctance()
+        )
+        return value_end_state(self.loop, prepared.run, mode, check_voltages)
 
     def end_state_left_alone(self) -> EndState | None:
         """Value the end state if the cars that are plugged in finish on their own; None if there are none."""
@@ -175,7 +181,7 @@ class Stepper:
         tables = step_rows(*period, details if self._out else ())
         self._recorder.record(step, tables)
         self.steps_done += 1
-        self._energy_prices.append(parties.operator.settled.energy_prices)
+        self._energy_prices.append(parties.operator.energy_prices())
         plan = parties.operator.plan
         first = (slack.mw * slack.price for slack in plan.slack if not slack.period) if plan else None
         self.promised_slack_cost += (
@@ -200,4 +206,11 @@ def _step(time: datetime, period: Period) -> Step:
         {name: outcome.realised_price for name, outcome in settlement.aggregators.items()},
         sum(reading.comfort_violation_kh for reading in readings),
         sum(reading.unserved_kwh for reading in readings),
+        {account.name: _by_bus(settlement.aggregators[account.name], account) for account in accounts},
     )
+
+
+def _by_bus(outcome: Outcome, account: Account) -> dict[Any, float]:
+    if outcome.sites is None:
+        return {outcome.bus: account.realised_mw}
+    return dict(zip(outcome.sites.buses, outcome.sites.realised_mw.tolist(), strict=True))

@@ -114,6 +114,7 @@ class _World:
                     policy=self._policy(fleet.policy),
                     ambient_c=prepared.ambient_c,
                     dask=self._dask,
+                    buses=fleet.buses,
                 )
                 members[entity].append(load)
                 party = party_of["Loads"](load.eid)
@@ -122,7 +123,8 @@ class _World:
         keys |= {} if "Operator" in self._elsewhere else {"grid": prepared.network}
         operator = await _create(started, "Operator", "Operator", prepared.operator, **keys)
         settings = {entry.name: entry for entry in prepared.scenario.aggregator}
-        return operator, members, Parties(party_of["Operator"](operator.eid), aggregators, settings, fleets)
+        parties = Parties(party_of["Operator"](operator.eid), aggregators, settings, fleets, prepared.buses)
+        return operator, members, parties
 
     def _policy(self, name: str) -> Any:
         """Return the function, its place on this machine for a child process, or its name for a server."""
