@@ -26,6 +26,10 @@ def total(seen):
 def profile(seen):
     return np.full(len(seen.forecast.demand_mw), total(seen))
 
+def by_bus(seen):
+    sites = seen.sites[seen.aggregator].by_bus
+    return {bus: site.max_mw if (bus + seen.step) % 2 else site.min_mw for bus, site in sites.items()}
+
 def each(seen):
     name = seen.sites[seen.aggregator].fleets[0]
     return {name: seen.fleets[name]["max_mw"] * (seen.step % 2)}
@@ -36,12 +40,15 @@ FLEETS = [
     '"block", count = 4, earliest_hour = 18, window_hours = 4', '"power", count = 3',
     '"tcl", count = 3, ramp_limit_kw = 2', '"polytope", file = "own.json", count = 3',
 ]  # fmt: skip
+HOUSEHOLDS = ['"water_heater", count = 6', '"tcl", count = 5, preset = "old_house"']
+PLACES = ["", "", ", buses = [1, 2, 4]", ', buses = "loads"', ", bus = 2"]
 DISTURBANCES = [
     "weather_error_k = 1", "load_error = 0.05", "parameter_error = 0.1", "unknown_arrivals = true",
     "early_departures = 0.5", "opt_outs = 0.2", "switching = true", "lost_setpoints = 0.2", "lost_bids = 0.3",
 ]  # fmt: skip
 NETS = ['"case9"', '"case5"', '"simple_mv_open_ring_net"\nprice = [60, 20, -5, 90, 40, 150, 80, 30]']
 EVENTS = ['"curtailment"\naggregator = "a"\nlimit_mw = 0.02', '"outage"\nelement = "line"\nindex = 1']
+ON_FEEDERS = 25  # from this seed on, fleets are placed, with households among them, and the OPF may be AC
 
 
 def drawn_scenario(folder, seed, modes):
@@ -50,8 +57,14 @@ def drawn_scenario(folder, seed, modes):
     (folder / "own.json").write_text(json.dumps({"A": A.tolist(), "b": [3, 3, 3, 0, 0, 0, 5, -5]}))
     (folder / "mine.py").write_text(MODULE)
 
+    on_feeders = seed >= ON_FEEDERS
+    controllers = ("total", "profile", "each", "by_bus")[: 3 + on_feeders]
+
     def fleets():
-        return ", ".join(f"{{ kind = {fleet} }}" for fleet in pick.sample(FLEETS, 3))
+        chosen = pick.sample(FLEETS, 3)
+        if on_feeders:
+            chosen = [fleet + pick.choice(PLACES) for fleet in (*chosen[:2], pick.choice(HOUSEHOLDS))]
+        return ", ".join(f"{{ kind = {fleet} }}" for fleet in chosen)
 
     disturbances = "\n".join(pick.sample(DISTURBANCES, 3))
     return f"""
@@ -66,6 +79,8 @@ def drawn_scenario(folder, seed, modes):
         source = {pick.choice(NETS)}
         [weather]
         temperature_c = 31
+        [operator]
+        network = "{pick.choice(["dc", "ac"]) if on_feeders else "dc"}"
         [disturbances]
         {disturbances}
         [output]
@@ -77,14 +92,15 @@ def drawn_scenario(folder, seed, modes):
         hours = 2
         [[aggregator]]
         name = "a"
-        bus = 3
-        controller = "mine:{("total", "profile", "each")[seed % 3]}"
+        {"buses = [3, 1]" if on_feeders else "bus = 3"}
+        controller = "mine:{controllers[seed % len(controllers)]}"
         fleet = [{fleets()}]
         [[aggregator]]
         name = "b"
         bus = 4
+        {"power_factor = 0.9" * on_feeders}
         policy = "mine:policy"
-        {"margin = 0.2" * (seed >= 16 and seed % 2)}
+        {"margin = 0.2" * (seed >= 16 and seed % 2 and modes[seed % len(modes)] != "central")}
         fleet = [{fleets()}]
         """
 
@@ -97,12 +113,17 @@ def drawn_scenario(folder, seed, modes):
         *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(12, 16)),
         *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in range(19, 22)),
         *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(22, 25)),
+        *(pytest.param("here", seed, marks=pytest.mark.slow) for seed in range(25, 31)),
+        *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in (31, 34)),
+        *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in (37, 40)),
     ],
 )
 def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, monkeypatch, way, seed):
     monkeypatch.setattr(resume, "_WORK_PER_CHECKPOINT", 0)
     modes = ["outer", "negotiated", "uncontrolled", "central"][: 3 if way == "dask" else 4]
     modes = ["equilibrium", "price", "equilibrium"] if seed >= 16 else modes
+    if seed >= ON_FEEDERS:
+        modes = ["outer", "negotiated", "price", "uncontrolled", "equilibrium", "central"]
     path, text = tmp_path / "s.toml", drawn_scenario(tmp_path, seed, modes)
     path.write_text(text)
     with dra.Simulation(path, tmp_path / "stepped") as sim:
@@ -120,6 +141,6 @@ def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, 
         got, expected = (tmp_path / folder / name for folder in ("out", "stepped"))
         if way != "dask":
             assert got.read_bytes() == expected.read_bytes(), name
-        elif name in ("states.csv", "timeseries.csv"):
+        elif name in ("states.csv", "timeseries.csv", "sites.csv"):
             # Shards sum general polytopes in another order, which a split magnifies up to its precision.
             pd.testing.assert_frame_equal(pd.read_csv(got), pd.read_csv(expected), rtol=1e-3, atol=1e-6)
