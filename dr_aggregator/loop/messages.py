@@ -7,10 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
-from dr_aggregator.devices.fleet import Indices
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_floats, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray, Indices, as_floats, as_profiles
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope

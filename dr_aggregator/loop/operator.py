@@ -189,7 +189,9 @@ class OperatorParty:
     def _by_site(self, name: str, total_mw: float, site_mw: FloatArray | None) -> Any:
         """Return an account's power in the aggregator's shape."""
         try:
-            return site_powers(site_mw, *shape, total_mw) if (shape := self._roster.shape(name)) else total_mw
+            return (
+                site_powers(site_mw, shape[0], total_mw) if (shape := self._roster.shape(name)) else total_mw
+            )
         except InputError as error:
             raise RunError(f"unusable Account message from {self._senders[name]}: {error}") from None
 

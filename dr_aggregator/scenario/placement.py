@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dr_aggregator.devices.fleet import Indices
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.units import set_points
 

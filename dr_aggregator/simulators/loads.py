@@ -67,7 +67,7 @@ class LoadSimulator(Simulator[FleetEntity]):
         for entry in created:
             fleet = self.entities[entry["eid"]]
             for position, bus in enumerate(fleet.party.placement.buses or ()):
-                child = {"eid": f"{entry['eid']}-Bus-{bus}", "type": _SITE, "extra_info": {"bus": bus}}
+                child: Any = {"eid": f"{entry['eid']}-Bus-{bus}", "type": _SITE, "extra_info": {"bus": bus}}
                 entry.setdefault("children", []).append(child)
                 self._children[child["eid"]] = fleet, position
         return created

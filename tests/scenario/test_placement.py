@@ -29,7 +29,8 @@ def street():
     kw, scaling = np.array([1, 2, 3, 0, 9, 9]), [1, 1, 2, 1, 1, 1]
     pp.create_loads(net, [1, 2, 3, 4, 4, 5], kw / 1000, scaling=scaling)
     net.load.loc[4, "in_service"] = False
-    return Network(net)
+    with pytest.warns(UserWarning, match="no supply"):
+        return Network(net)
 
 
 @given(st.integers(1, 5000), SIZES)

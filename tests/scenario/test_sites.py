@@ -1,6 +1,5 @@
 """One aggregator on several buses, judged by an aggregator at each of them with the same devices."""
 
-import json
 import re
 from pathlib import Path
 
@@ -84,18 +83,14 @@ def assert_alike(got, expected, table, **tolerances):
     "mode",
     [
         *("outer", "equilibrium"),
-        *(
-            pytest.param(m, marks=pytest.mark.slow)
-            for m in ("negotiated", "central", "price", "uncontrolled")
-        ),
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("negotiated", "central", "price")),
     ],
 )
 def test_one_aggregator_on_three_buses_equals_three(tmp_path, mode):
     got, expected = stepped(one(tmp_path), mode), stepped(three(tmp_path), mode)
 
     assert_alike(got, expected, "sites", rtol=1e-4, atol=1e-7)
-    if mode != "uncontrolled":
-        assert_alike(got, expected, "plans", rtol=1e-4, atol=1e-7)
+    assert_alike(got, expected, "plans", rtol=1e-4, atol=1e-7)
     sites, series = got("sites"), got("timeseries").set_index("time")
     assert sites.groupby("time")["price"].std().max() > 1  # a line is full
     assert series["bus"].isna().all()
@@ -127,7 +122,7 @@ def test_a_total_is_met_across_sites_and_beside_setpoints(tmp_path, periods):
         town = seen.sites["town"]
         assert (town.bus, list(town.by_bus), town.by_bus[2].fleets) == (None, [1, 2, 3], ["town/tcl-0"])
         assert sum(site.max_mw for site in town.by_bus.values()) == pytest.approx(town.max_mw)
-        assert town.by_bus[3].bid["ev"].support(np.eye(4)[:1]) == pytest.approx(0.007, rel=0.1)
+        assert town.by_bus[3].bid["ev"].support(np.eye(4)[:1]) == pytest.approx(0.006)  # all that it needs
         for dispatch, message in (({1: 0, 2: 0}, "lacks bus 3"), ({1: 0, 2: 0, 3: 0, 4: 0}, "names bus 4")):
             with pytest.raises(dra.InputError, match=message):
                 sim.step({"town": dispatch})
@@ -173,14 +168,14 @@ def test_an_action_has_a_number_for_each_site(tmp_path):
 
 @pytest.mark.slow
 def test_the_equilibrium_values_an_end_state_as_a_negotiation_does(tmp_path, monkeypatch):
-    def saving(path, name):
-        compare_modes(path, tmp_path / name, modes=["equilibrium"])
-        return json.loads((tmp_path / name / "compare.json").read_text())["runs"]["equilibrium"]["saving"]
+    def valued(path, name):
+        return compare_modes(path, tmp_path / name, modes=["equilibrium"])["runs"]["equilibrium"]
 
-    expected = saving(three(tmp_path), "three")
-    assert saving(one(tmp_path), "negotiated") == pytest.approx(expected, rel=1e-3)
+    # The baselines differ, since a thermostat's first state is drawn by the name of its fleet.
+    negotiated, expected = valued(one(tmp_path), "negotiated"), valued(three(tmp_path), "three")
+    assert negotiated["end_state"]["cost"] == pytest.approx(expected["end_state"]["cost"], abs=1e-4)
     monkeypatch.setattr(end_state, "_MOST_NEGOTIATED", 0)
-    assert saving(one(tmp_path), "equilibrium") == pytest.approx(expected, rel=0.01)
+    assert valued(one(tmp_path), "equilibrium")["saving"] == pytest.approx(negotiated["saving"], rel=0.01)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -83,9 +83,9 @@ class Steering:
         site = Site(buses[0], reach.least, reach.most, reach.wished, whole.bids(), limit_mw, list(offers))
         if not count:
             return replace(site, by_bus={buses[0]: site})
-        fleets: dict[Any, list[str]] = {bus: [] for bus in buses}
+        fleets: dict[int, list[str]] = {bus: [] for bus in buses}
         for fleet, offer in offers.items():
-            for bus in offer.buses or [settings.bus]:
+            for bus in cast(list[int], offer.buses or [settings.bus]):
                 fleets[bus].append(fleet)
         portfolio = Portfolio(offered, settings, count)
         reach = portfolio.reach()

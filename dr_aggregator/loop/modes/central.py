@@ -20,7 +20,7 @@ class Central(Mode):
 
     def clear(self, auction: Auction) -> Clearing:
         yield from ()
-        fleets = {}
+        fleets: dict[Any, dict[str, Aggregation]] = {}
         for name, bid in auction.bids.items():
             siting = Siting(bid.offers, bid.bus, auction.roster.buses[name])
             if offered := list(

@@ -105,7 +105,7 @@ class SiteDemands(Model):
         if self.total_mw.shape != (sites, periods) or self.steepest.shape != (sites,):
             raise InputError(f"give total_mw as ({sites}, {periods}), and steepest for each of the sites")
         slopes = self.slopes if self.slopes.ndim == 3 else self._checked_slopes(sites, periods)
-        return price_takers.Demand(**dict(self) | {"slopes": slopes})
+        return price_takers.Demand(self.total_mw, slopes, self.steepest, self.reluctance_cost, self.estimated)
 
     def _checked_slopes(self, sites: int, periods: int) -> FloatArray:
         rows, columns = np.triu_indices(periods)

@@ -16,7 +16,7 @@ class Placement:
         self._fleet, self._count = fleet, count
         self.buses: list[int] | None = None
         self._sites: Indices | None = None  # of each device, as a position in `buses`, if those are several
-        self._told: Indices | None = None  # the numbers by which shards know `buses`
+        self._told: Indices = np.empty(0, np.int64)  # the numbers by which shards know `buses`
         if in_turn is not None:
             buses, sites = np.unique(in_turn[:count], return_inverse=True)
             self.buses = buses.tolist()
@@ -39,13 +39,12 @@ class Placement:
 
     def summed(self, values: FloatArray) -> float | FloatArray:
         """Return the sum of the devices' values, for each bus if there are several."""
-        return float(values.sum()) if self._sites is None else np.bincount(self._sites, values)
+        return float(values.sum()) if self._sites is None else np.bincount(self._sites, values).astype(float)
 
     def power_mw(self) -> FloatArray | None:
         """Return the last period's power at each bus, if there are several."""
         if self._sites is None:
             return None
         if isinstance(self._fleet, Fleet):
-            return np.bincount(self._sites, self._fleet.power_kw) * MW
-        assert self._told is not None
+            return np.asarray(self.summed(self._fleet.power_kw)) * MW
         return self._fleet.power_by_site(int(self._told[-1]) + 1)[self._told]

@@ -15,7 +15,8 @@ class Siting:
     """The given `buses`, or else those of the offers, ascending. An offer that names none is at `bus`."""
 
     def __init__(self, offers: Mapping[str, Offer], bus: int | None, buses: list[int] | None = None) -> None:
-        self._named, own = {sender: offer.buses for sender, offer in offers.items()}, {}
+        self._named = {sender: offer.buses for sender, offer in offers.items()}
+        own: dict[str, list[Any]] = {}
         for sender, named in self._named.items():
             if named is None and bus is None:
                 raise RunError(f"{sender} is at no bus; give it `buses`, or its aggregator a `bus`")
