@@ -65,14 +65,9 @@ class OperatorOptions(Model):
     max_vm_pu: VoltageLimit | None = None
 
     @model_validator(mode="after")
-    def _parts_fit(self) -> Self:
+    def _limits_in_order(self) -> Self:
         if self.min_vm_pu and self.max_vm_pu and self.min_vm_pu >= self.max_vm_pu:
             raise ValueError(f"min_vm_pu is {self.min_vm_pu:g}; it must be below max_vm_pu")
-        if self.network == "ac" and not self.ac_check:
-            raise ValueError(
-                'network = "ac" takes the voltages and loadings of its results from the AC check; '
-                "remove ac_check = false"
-            )
         return self
 
     def opf_settings(

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.grid.ac import AcResult
+from dr_aggregator.grid.ac import AcResult, voltage_limits
 from dr_aggregator.grid.conditions import OpfSettings
+from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.loop.messages import Outcome, Settlement, SlackUsed
@@ -26,7 +27,7 @@ class SettlementWriter:
             settings.step_hours,
             network.branches.rating_mw,
         )
-        self._in_ac = settings.network == "ac"
+        self._in_ac, self._limits_pu = settings.network == "ac", voltage_limits(network.net, settings)
         self._buses = network.net.bus.index.tolist()
         self._nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
         self._elements = pd.MultiIndex.from_tuples(network.branches.elements, names=["table", "index"])
@@ -77,7 +78,8 @@ class SettlementWriter:
         aggregators: Mapping[str, Outcome],
     ) -> Any:
         """Without a plan, the promised cost repeats the settled one."""
-        solution, ac = settled.solution, settled.ac
+        solution = settled.solution
+        ac = settled.ac or self._own_power_flow(solution)
         negotiated = plan if isinstance(plan, outcomes.NegotiationResult) else None
         return Settlement.send(
             cost=solution.cost,
@@ -101,6 +103,21 @@ class SettlementWriter:
             vm_pu=ac.vm_pu.reindex(self._buses).to_numpy() if ac else np.full(len(self._buses), np.nan),
             **self._loadings(solution.flows_mw[0], ac),
             **_voltage_limits(ac),
+        )
+
+    def _own_power_flow(self, solution: Solution) -> AcResult | None:
+        """Return what stands in for the check by pandapower, if the OPF was in AC."""
+        if solution.vm_pu is None or solution.losses_mw is None:
+            return None
+        vm_pu = np.where(self._nodes >= 0, solution.vm_pu[0, self._nodes], np.nan)
+        converged = bool(np.isfinite(vm_pu).any())
+        percent = np.where(converged & np.isfinite(self._ratings_mw), solution.loading_percent[0], np.nan)
+        return AcResult(
+            converged,
+            pd.Series(vm_pu, self._buses),
+            pd.Series(percent, self._elements),
+            float(solution.losses_mw[0]),
+            self._limits_pu,
         )
 
     def _loadings(self, flows_mw: FloatArray, ac: AcResult | None) -> dict[str, Any]:

@@ -94,7 +94,6 @@ def test_a_fleets_own_buses_win_and_a_list_is_taken_in_turn(tmp_path):
         ({"bus = 8": "bus = 8\nbuses = [4]"}, "", "give bus or buses, not both"),
         ({"bus = 8": ""}, "", r"aggregator\[1\].bus: this key is required"),
         ({"bus = 8": "bus = 8\npower_factor = 0"}, "", "power_factor: should be greater than 0"),
-        ({"[grid]": '[operator]\nnetwork = "ac"\nac_check = false\n[grid]'}, "", "remove ac_check = false"),
         ({"[grid]": "[operator]\nmin_vm_pu = 1.1\nmax_vm_pu = 0.9\n[grid]"}, "", "must be below max_vm_pu"),
     ],
 )

@@ -179,6 +179,22 @@ def test_the_equilibrium_values_an_end_state_as_a_negotiation_does(tmp_path, mon
 
 
 @pytest.mark.slow
+def test_an_ac_run_without_the_check_records_what_pandapower_finds(tmp_path):
+    text, runs = one(tmp_path).read_text().replace("name =", "power_factor = 0.9\nname ="), []
+    for check in ("true", "false"):
+        keys = f'ac_check = {check}\nnetwork = "ac"\nmin_vm_pu = 0.999'
+        (tmp_path / f"{check}.toml").write_text(text.replace("ac_check = false", keys))
+        runs.append(stepped(tmp_path / f"{check}.toml", "uncontrolled"))
+
+    for table in ("buses", "branches", "grid", "units"):
+        pd.testing.assert_frame_equal(runs[1](table), runs[0](table), rtol=1e-4)
+    grid = runs[1]("grid")
+    assert grid["max_dc_loading_percent"].isna().all() and set(grid["network"]) == {"ac"}
+    assert set(grid["violated_limit_pu"]) == {0.999}
+    np.testing.assert_allclose(runs[1]("units").groupby("time")["output_mw"].sum(), grid["generation_mw"])
+
+
+@pytest.mark.slow
 def test_the_manuals_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (Path(__file__).parents[2] / "docs" / "feeders.md").read_text(encoding="utf-8")

@@ -106,12 +106,12 @@ def test_a_load_at_no_bus_is_named(tmp_path):
 
 
 def test_a_foreign_bids_rows_are_the_box_and_its_families():
-    group = {"sites": [1], "families": [{"retention": 0.5, "first": 0}], "b": [list(range(8))]}
+    group = {"sites": [1], "families": [{"retention": 0.5, "first": 0, "scale": [1, 4]}], "b": [list(range(8))]}
     message = {"version": 1, "name": "town", "buses": [2, 7], "site_classes": {"tcl": [group]}}
 
     none, classes = Bid.receive(message, "theirs").polytopes("theirs", 2)
 
-    family = np.array([[1, 0], [0.5, 1]])
+    family = np.array([[1, 0], [0.5, 0.25]])
     np.testing.assert_array_equal(classes["tcl"].A, np.vstack([np.eye(2), -np.eye(2), family, -family]))
     assert (none, classes["tcl"].b.tolist()) == ({}, list(range(8)))
     with pytest.raises(dra.RunError, match="b has 8 columns for 12 rows"):

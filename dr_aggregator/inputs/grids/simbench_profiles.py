@@ -73,7 +73,7 @@ def ignore_profiles(net: Any) -> None:
 def _is_dispatched(net: Any, table: str) -> np.ndarray:
     frame = net[table]
     if table != "gen":
-        return (column(frame, "controllable", 0.0) != 0) & (table == "load")
+        return (column(frame, "controllable", 0.0) != 0) & (table in ("load", "storage"))
     # pandapower makes every gen controllable by default, so only a cost shows that it is meant.
     priced = [index for rows in (net.poly_cost, net.pwl_cost) for index in rows.element[rows.et == table]]
     controllable = column(frame, "controllable", 1.0) != 0

@@ -28,10 +28,11 @@ Buses = Annotated[list[int], Field(min_length=1), AfterValidator(_ascending)]
 
 
 class Family(Model):
-    """For each period j >= first, the row sum(retention**(j - i) * x[i] for i in first..j)."""
+    """For each period j >= first, the row sum(retention**(j - i) * x[i] / scale[i] for i in first..j)."""
 
     retention: float = Field(ge=0, le=1)
     first: int = Field(ge=0)
+    scale: Array | None = None  # (D,), positive; 1 if it is left out
 
 
 class SiteBids(Model):
@@ -54,13 +55,17 @@ class SiteBids(Model):
         groups: dict[tuple[Any, ...], tuple[BidRows, dict[int, FloatArray]]] = {}
         for site, classes in enumerate(bids):
             for kind, (rows, b) in classes.items():
-                groups.setdefault((kind, rows.families, rows.extra.tobytes()), (rows, {}))[1][site] = b
+                key = kind, rows.families, rows.scales, rows.extra.tobytes()
+                groups.setdefault(key, (rows, {}))[1][site] = b
         by_class: dict[str, list[SiteBids]] = {}
         for (kind, *_), (rows, sides) in groups.items():
             by_class.setdefault(kind, []).append(
                 cls.model_construct(
                     sites=np.array(list(sides)),
-                    families=[Family(retention=r, first=first) for r, first in rows.families],
+                    families=[
+                        Family.model_construct(retention=r, first=first, scale=scale and np.array(scale))
+                        for (r, first), scale in zip(rows.families, rows.family_scales(), strict=True)
+                    ],
                     extra=rows.extra if rows.extra.size else None,
                     b=np.array(list(sides.values())),
                 )
@@ -77,7 +82,12 @@ class SiteBids(Model):
             raise InputError(f"b has {self.b.shape[1]} columns for {count} rows of {periods} periods")
         if ((self.sites < 0) | (self.sites >= sites)).any():
             raise InputError(f"sites must be positions among its buses, from 0 to {sites - 1}")
-        A = BidRows(periods, tuple((f.retention, f.first) for f in self.families), extra).matrix()
+        if any(
+            f.scale is not None and (f.scale.shape != (periods,) or f.scale.min() <= 0) for f in self.families
+        ):
+            raise InputError(f"a family's scale must have a positive value for each of {periods} periods")
+        scales = tuple(None if f.scale is None else tuple(f.scale.tolist()) for f in self.families)
+        A = BidRows(periods, tuple((f.retention, f.first) for f in self.families), extra, scales).matrix()
         return {site: Polytope(A, b) for site, b in zip(self.sites.tolist(), self.b, strict=True)}
 
 
