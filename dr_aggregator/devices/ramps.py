@@ -42,10 +42,12 @@ def ramp_limited(
 def _as_polytopes(loads: StorageLoads) -> list[Polytope]:
     shape = loads.count, loads.periods
     arrays = {name: np.broadcast_to(a, shape) if a.ndim == 2 else a for name, a in loads.arrays().items()}
-    middles = loads.middles()  # with losses the polytope is an inner one, built around a profile with room
-    return [
+    scale = arrays.pop("power_scale", 1.0)
+    middles = loads.middles() / scale  # with losses the polytope is an inner one, around a profile with room
+    unscaled = (
         storage_polytope(
             **{name: a[i] for name, a in arrays.items()}, step_hours=loads.step_hours, around=middles[i]
         )
         for i in range(loads.count)
-    ]
+    )
+    return [Polytope(polytope.A / scale, polytope.b) for polytope in unscaled]

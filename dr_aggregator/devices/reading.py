@@ -19,7 +19,7 @@ class Reading(Model):
     on_their_own: int = 0  # loads that missed or ignored their setpoint
     plugged_in: int = 0
     temperature_sum_c: float = 0.0
-    level_sum: float = 0.0  # the level is a TCL's place in its band, -1 to 1, or a battery's state of charge
+    level_sum: float = 0.0  # a room's or tank's place in its band, -1 to 1, or a battery's state of charge
     level_min: float = 0.0
     level_max: float = 0.0
     burden_sum_h: float = 0.0

@@ -71,8 +71,8 @@ class FleetSettings(Model):
 
     @model_validator(mode="after")
     def _a_value_for_each_device(self) -> Self:
-        for name, value in self:
-            if isinstance(value, np.ndarray) and len(value) != self.count:
+        for name in self.per_device():
+            if isinstance(value := getattr(self, name), np.ndarray) and len(value) != self.count:
                 raise ValueError(f"{name} has {len(value)} values, but count is {self.count}")
         return self
 

@@ -9,6 +9,7 @@ from dr_aggregator.devices.kinds.deferrable import BlockSettings, DeferrableFlee
 from dr_aggregator.devices.kinds.ev import EVFleet, EVSettings
 from dr_aggregator.devices.kinds.power import PowerFleet, PowerSettings
 from dr_aggregator.devices.kinds.tcl import TCLFleet, TCLSettings
+from dr_aggregator.devices.kinds.water_heater import WaterHeaterFleet, WaterHeaterSettings
 from dr_aggregator.devices.settings import FleetSettings
 
 
@@ -26,6 +27,7 @@ KINDS = {
     "block": Kind("BlockFleet", BlockSettings, DeferrableFleet),
     "power": Kind("PowerFleet", PowerSettings, PowerFleet),
     "polytope": Kind("PolytopeFleet", PolytopeSettings, PolytopeFleet),
+    "water_heater": Kind("WaterHeaterFleet", WaterHeaterSettings, WaterHeaterFleet),
 }
 
 

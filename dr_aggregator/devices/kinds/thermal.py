@@ -1,4 +1,4 @@
-"""Compiled physics of rooms. Power lowers x, which is the temperature or, for a heater, its negative."""
+"""Compiled physics of rooms and tanks. Power lowers x, which is the temperature or, for a heater, its negative."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.batch import Indices, read_values, take_run, write_rows, write_values
+from dr_aggregator.flexibility.kernels.batch import (
+    Indices,
+    read_rows,
+    read_values,
+    take_run,
+    write_rows,
+    write_values,
+)
 from dr_aggregator.flexibility.kernels.lanes import WIDTH, Lanes, new_table, spread, where
 from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
 
@@ -23,6 +30,14 @@ class Rooms(NamedTuple):
     half_band: FloatArray
 
 
+class Forcing(NamedTuple):
+    """What acts on N rooms over D periods. With its power off, a room's x tends to ambient + shift."""
+
+    ambient: FloatArray  # (D,)
+    shift: FloatArray  # (1 or N, 1 or D): the kelvins that gains or hot-water use add
+    cop_factor: FloatArray  # (D,): multiplies every room's COP
+
+
 @inlined
 def _read_rooms(rooms: Rooms, batch: Indices) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return the retention, the target, and the kelvins that a kW and full power take off in a period."""
@@ -36,7 +51,7 @@ def corridors(
     jobs: Jobs,
     rooms: Rooms,
     x: FloatArray,
-    ambient: FloatArray,
+    forcing: Forcing,
     energy_per_kw: float,
     e_min: FloatArray,
     e_max: FloatArray,
@@ -46,17 +61,20 @@ def corridors(
 
     Where full power cannot hold the band, the band gives way as little as it must, and the load is `relaxed`.
     Where the room drifts out on the other side with the power off, the band follows the drift.
+    Energy is counted at a `cop_factor` of 1.
     """
-    bounds, batch = new_table(2, len(ambient)), np.empty(WIDTH, np.int64)
+    ambient, cop_factor = forcing.ambient, forcing.cop_factor
+    bounds, shift, batch = new_table(2, len(ambient)), new_table(1, len(ambient)), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
         for at in range(first, end, WIDTH):
             take_run(at, end, batch)
-            alpha, target, per_kw, full = _read_rooms(rooms, batch)
+            read_rows(forcing.shift, batch, shift, 0)
+            alpha, target, per_kw, rated = _read_rooms(rooms, batch)
             half, energy_per_k = read_values(rooms.half_band, batch), energy_per_kw / per_kw
             free = lowest = held = read_values(x, batch)
             worst = spread(-np.inf)
             for t in range(len(ambient)):
-                push = (1.0 - alpha) * ambient[t]
+                push, full = (1.0 - alpha) * (shift[0, t] + ambient[t]), rated * cop_factor[t]
                 free = alpha * free + push
                 drift = alpha * held + push
                 held = min(max(target, drift - full), drift)
@@ -73,19 +91,21 @@ def corridors(
 
 @kernel
 def hold_setpoints(
-    jobs: Jobs, rooms: Rooms, x: FloatArray, ambient: FloatArray, unit: float, out: FloatArray
+    jobs: Jobs, rooms: Rooms, x: FloatArray, forcing: Forcing, unit: float, out: FloatArray
 ) -> None:
     """Write the power, in kW times `unit`, that brings each room to its target and keeps it there."""
-    power, batch = new_table(1, len(ambient)), np.empty(WIDTH, np.int64)
+    ambient, cop_factor = forcing.ambient, forcing.cop_factor
+    power, shift, batch = new_table(1, len(ambient)), new_table(1, len(ambient)), np.empty(WIDTH, np.int64)
     for _, first, end in jobs:
         for at in range(first, end, WIDTH):
             take_run(at, end, batch)
-            alpha, target, per_kw, full = _read_rooms(rooms, batch)
+            read_rows(forcing.shift, batch, shift, 0)
+            alpha, target, per_kw, rated = _read_rooms(rooms, batch)
             held, power_per_k = read_values(x, batch), unit / per_kw
             for t in range(len(ambient)):
-                drift = alpha * held + (1.0 - alpha) * ambient[t]
-                held = min(max(target, drift - full), drift)
-                power[0, t] = (drift - held) * power_per_k
+                drift = alpha * held + (1.0 - alpha) * (shift[0, t] + ambient[t])
+                held = min(max(target, drift - rated * cop_factor[t]), drift)
+                power[0, t] = (drift - held) * power_per_k * (1.0 / cop_factor[t])
             write_rows(power, 0, batch, out)
 
 
@@ -125,7 +145,7 @@ def _thermostat(
 def run_period(
     jobs: Jobs,
     rooms: Rooms,
-    ambient: float,
+    idle: FloatArray,
     hours: float,
     min_run_h: float,
     overrides: bool,
@@ -137,8 +157,9 @@ def run_period(
     power_kw: FloatArray,
     violation_kh: FloatArray,
 ) -> None:
-    """Advance each room by one period. A setpoint of NaN leaves it to its thermostat.
+    """Advance each room by one period, in which it tends to `idle` with its power off.
 
+    A setpoint of NaN leaves it to its thermostat.
     With `min_run_h` < 0 a setpoint is drawn as steady power. Otherwise the unit is on or off, minute by
     minute: on while it owes energy to its setpoints, unless the minimum run time says otherwise. If it
     `overrides`, the thermostat takes over from a setpoint that would take the room out of its band.
@@ -147,7 +168,7 @@ def run_period(
     tick_h = hours / ticks
     for _, first, end in jobs:
         for i in range(first, end):
-            rated, alone = rooms.rated_kw[i], np.isnan(setpoints_kw[i])
+            ambient, rated, alone = idle[i], rooms.rated_kw[i], np.isnan(setpoints_kw[i])
             low, high = rooms.target[i] - rooms.half_band[i], rooms.target[i] + rooms.half_band[i]
             running = ambient - rooms.k_per_kw[i] * rated
             wanted = 0.0 if alone else min(max(setpoints_kw[i], 0.0), rated)

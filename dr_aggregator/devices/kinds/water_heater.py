@@ -1,0 +1,137 @@
+"""Electric water heaters: a fully mixed tank with standing losses, behind a mixing valve.
+
+While the tank is at least as warm as the tap should be, each litre at the tap takes the same heat from it. So
+the tank is a room with negative gains. A colder tank gives less, and what the water lacks is unserved.
+"""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from dr_aggregator.devices.fleet import MW, NOISE
+from dr_aggregator.devices.kinds.hot_water import USUAL_PATTERN, DailyUse
+from dr_aggregator.devices.kinds.thermal import Forcing, Rooms
+from dr_aggregator.devices.kinds.thermostatic import ThermostaticFleet, stored_kwh
+from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive, Real
+from dr_aggregator.errors import InputError
+from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.schema import Array
+
+KWH_PER_L_K = 4.183 / 3600  # of water
+_SUBSTEPS = 60  # of a period in which a tank is too cold
+
+
+class WaterHeaterSettings(FleetSettings):
+    """Use is drawn around `use_l_per_day`, unless `use_pattern` or `use_l_per_h` gives it."""
+
+    kind: Literal["water_heater"] = "water_heater"
+    volume_l: Positive = 189.0
+    rated_power_kw: Positive = 4.5
+    loss_w_per_k: Positive = 2.17
+    cop: Positive = 1.0
+    setpoint_c: Real = 55.0
+    deadband_k: Positive = 5.0
+    initial_c: Real | None = None
+    room_c: Real = 20.0
+    cold_water_c: NonNegative = 10.0
+    tap_c: Real = 40.0
+    use_l_per_day: NonNegative = 200.0
+    use_pattern: list[Annotated[float, Field(ge=0)]] | None = None
+    use_l_per_h: Array | None = None  # of every tank, for each period
+
+    @model_validator(mode="after")
+    def _use_is_given_once(self) -> Self:
+        if self.use_pattern is not None and not sum(self.use_pattern) > 0:
+            raise ValueError("use_pattern needs a value above 0; for no use, set use_l_per_day = 0")
+        if self.use_l_per_h is not None:
+            daily = self.use_l_per_day
+            usual = isinstance(daily, float) and daily == type(self).model_fields["use_l_per_day"].default
+            if self.use_pattern is not None or not usual:
+                raise ValueError("use_l_per_h gives all the use; remove use_l_per_day and use_pattern")
+            if (least := self.use_l_per_h.min(initial=0)) < 0:
+                raise ValueError(f"use_l_per_h must be at least 0, not {least:g}")
+        return self
+
+
+class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
+    evolving = (*ThermostaticFleet.evolving, "_unserved_kwh")
+
+    def _create(self) -> None:
+        self._start(heating=True, spread_band=False)
+        self._cop, self._room_c, self._cold_c, self._tap_c = (
+            self.parameter(name, spread=False) for name in ("cop", "room_c", "cold_water_c", "tap_c")
+        )
+        self._check_temperatures()
+        loss, volume = self.parameter("loss_w_per_k"), self.parameter("volume_l")
+        self._volume_l = self.true_value("volume_l", volume)
+        self.model = self._rooms(1000 / loss, KWH_PER_L_K * volume, self._cop)
+        self.truth = self._rooms(
+            1000 / self.true_value("loss_w_per_k", loss), KWH_PER_L_K * self._volume_l, self._cop
+        )
+        self._unserved_kwh = np.zeros(len(self.numbers))  # so far, as heat
+        if self.settings.use_l_per_h is None:
+            litres, pattern = self.parameter("use_l_per_day"), self.settings.use_pattern or USUAL_PATTERN
+            self._daily = DailyUse(self.timeline, litres, pattern, self.draws, self.numbers)
+        else:
+            self._given_l_per_h = self.timeline.series("use_l_per_h", self.settings.use_l_per_h)
+
+    def _check_temperatures(self) -> None:
+        low, high = self.setpoint_c - self.deadband_k, self.setpoint_c + self.deadband_k
+        wrong = (self._cold_c >= self._tap_c) | (self._tap_c > low + NOISE) | (high >= 100)
+        if wrong.any():
+            at = np.argmax(wrong)
+            raise InputError(
+                f"tank {self.numbers[at]} has cold_water_c = {self._cold_c[at]:g}, tap_c = "
+                f"{self._tap_c[at]:g} and setpoint_c ± deadband_k = {low[at]:g} to {high[at]:g}; they must "
+                "rise in this order, and stay below 100 °C"
+            )
+
+    def _use_l(self, periods: int, true: bool) -> FloatArray:
+        """Return the litres at the tap in the coming periods: (1 or devices, periods)."""
+        if self.settings.use_l_per_h is not None:
+            return self._given_l_per_h[None, self.step : self.step + periods] * self.timeline.step_hours
+        if self.settings.use_pattern is None and (true or not self.disturbances.unknown_arrivals):
+            return self._daily.drawn_l(self.step, periods)
+        return self._daily.expected_l(self.step, periods)
+
+    def _forcing(self, periods: int, true: bool) -> Forcing:
+        resistance = (self.truth if true else self.model).k_per_kw / self._cop
+        kw_per_l = KWH_PER_L_K * (self._tap_c - self._cold_c) / self.timeline.step_hours
+        shift = (resistance * kw_per_l)[:, None] * self._use_l(periods, true) - self._room_c[:, None]
+        return Forcing(np.zeros(periods), shift, np.ones(periods))
+
+    def _stored_kwh(self, rooms: Rooms, x: FloatArray, periods_ahead: int) -> float:
+        return stored_kwh(rooms, x)
+
+    def unserved_mwh(self) -> float:
+        return float((self._unserved_kwh / self._cop).sum()) * MW
+
+    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
+        before_c = self.temperature_c
+        # A tank that dips below its band after a shower is no discomfort, so that measure is not used.
+        power_kw, _ = self._run(setpoints_kw, self._forcing(1, true=True), thermostat=True)
+        cold_kh, lacking_kwh = self._run_cold(before_c)
+        return power_kw, self._details(cold_kh) | {"unserved_kwh": lacking_kwh}
+
+    def _run_cold(self, before_c: FloatArray) -> tuple[FloatArray, float]:
+        """Run the period again for the tanks that were colder than the tap, and so lost less than was asked.
+
+        Returns their kelvin-hours below the tap's temperature, and the heat that their water lacked.
+        """
+        cold = np.flatnonzero(np.minimum(before_c, self.temperature_c) < self._tap_c - NOISE)
+        cold_kh = np.zeros(len(cold))
+        if not len(cold):
+            return cold_kh, 0.0
+        tank_c, asked_c = before_c[cold], self.temperature_c[cold]
+        tap_c, mains_c = self._tap_c[cold], self._cold_c[cold]
+        share = (self._use_l(1, true=True)[:, 0] / self._volume_l)[cold] / _SUBSTEPS  # of the tank's water
+        change_k, full_use_k = (asked_c - tank_c) / _SUBSTEPS, share * (tap_c - mains_c)
+        for _ in range(_SUBSTEPS):  # implicit steps, which no draw can take below the cold water
+            mixed_c = tank_c + change_k
+            tank_c = np.maximum(mixed_c, (mixed_c + full_use_k + share * mains_c) / (1 + share))
+            cold_kh += np.maximum(tap_c - tank_c, 0) * self.timeline.step_hours / _SUBSTEPS
+        self._x[cold] = -tank_c
+        lacking_kwh = np.where(share > 0, tank_c - asked_c, 0.0) * KWH_PER_L_K * self._volume_l[cold]
+        self._unserved_kwh[cold] += lacking_kwh
+        return cold_kh, float(lacking_kwh[lacking_kwh > NOISE].sum())
