@@ -100,7 +100,7 @@ class TCLFleet(ThermostaticFleet[TCLSettings]):
         The COP of a single period would make the same room worth more at night than at noon. What the
         weather and the gains add beyond the band is worth nothing, as the unit would not have made it.
         """
-        if self.settings.flow_temperature_c is None:
+        if self.settings.flow_temperature_c is None and self.settings.internal_gains_kw is None:
             return stored_kwh(rooms, x)
         day = max(round(24 / self.timeline.step_hours), 1)
         factors = self._forcing(periods_ahead + day, true=True).cop_factor[-day:]

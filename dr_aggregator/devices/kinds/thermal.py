@@ -1,4 +1,4 @@
-"""Compiled physics of rooms and tanks. Power lowers x, which is the temperature or, for a heater, its negative."""
+"""Compiled physics of rooms and tanks. Power lowers x: the temperature or, for a heater, its negative."""
 
 import math
 from typing import NamedTuple
