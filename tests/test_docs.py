@@ -47,9 +47,10 @@ def test_the_benchmarks_import():
     assert callable(importlib.import_module("benchmarks.__main__").main)
 
 
-def test_scenario_example_is_valid(tmp_path):
-    (tmp_path / "example.toml").write_text(blocks("docs/scenario.md", "toml")[0])
-    assert [fleet.settings.count for fleet in prepare(tmp_path / "example.toml").fleets] == [2000, 1000]
+@pytest.mark.parametrize(("page", "counts"), [("scenario", [2000, 1000]), ("households", [30, 10, 40])])
+def test_scenario_example_is_valid(tmp_path, page, counts):
+    (tmp_path / "example.toml").write_text(blocks(f"docs/{page}.md", "toml")[0])
+    assert [fleet.settings.count for fleet in prepare(tmp_path / "example.toml").fleets] == counts
 
 
 def test_every_scenario_key_and_public_name_is_documented():
@@ -57,7 +58,8 @@ def test_every_scenario_key_and_public_name_is_documented():
     tables += [model.AggregatorEntry, model.FleetEntry, model.Disturbances, model.Dask, model.Output]
     tables += [Curtailment, Outage, model.Expectation, *(kind.settings for kind in KINDS.values())]
     keys = {key for table in tables for key in table.model_fields} - {"log"}  # a scenario says `sessions`
-    assert {key for key in keys if not re.search(rf"[`.]{key}[` ]", text_of("docs/scenario.md"))} == set()
+    pages = "".join(text_of(page) for page in PAGES if page.stem in ("scenario", "households", "feeders"))
+    assert {key for key in keys if not re.search(rf"[`.]{key}[` ]", pages)} == set()
     assert {name for name in dra.__all__ if f"`{name}" not in text_of("docs/api.md")} == set()
 
 
