@@ -15,7 +15,7 @@ from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import Disturbances, FleetSettings
 from dr_aggregator.devices.timeline import Timeline
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.storage import StorageLoads
@@ -23,7 +23,6 @@ from dr_aggregator.flexibility.sets.storage import StorageLoads
 MW = 1e-3  # in a kW
 NOISE = 1e-9  # K or kWh: a miss smaller than this is rounding
 
-Indices = NDArray[np.int64]
 Settings = TypeVar("Settings", bound=FleetSettings)
 
 

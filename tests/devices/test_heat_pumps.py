@@ -47,8 +47,9 @@ def test_cop_and_heat_output_are_within_the_own_error_of_hplib(flow_c):
 def test_the_cop_is_the_given_one_at_the_rating_point_and_stays_physical_in_any_weather():
     assert heat_at_full_power_kw(7.0, 35.0, 2.0) == pytest.approx(2 * 4.6, rel=1e-4)
     for flow_c in (25.0, 50.0, 75.0):
-        cop = 4.6 * cop_factor(np.arange(-90.0, 61.0), flow_c)
-        assert (np.diff(cop) >= 0).all() and cop[0] == pytest.approx(1) and cop[-1] < 7
+        outdoor_c = np.arange(-90.0, 25.0)
+        cop, carnot = 4.6 * cop_factor(outdoor_c, flow_c), (flow_c + 273.15) / (flow_c - outdoor_c)
+        assert (np.diff(cop) >= 0).all() and cop[0] == pytest.approx(1) and (cop < carnot).all()
 
 
 def test_plan_and_physics_agree_with_the_differential_equation():

@@ -13,7 +13,7 @@ HOMES = {
     "temperature_c = 32": "temperature_c = [-6, -8, -7, -2, 3, 2, -1, -4]",
     '"tcl", count = 30': '"tcl", count = 8, preset = "old_house"',
     '"ev", count = 20': '"water_heater", count = 9',
-    '"tcl", count = 10': '"water_heater", count = 5, rated_power_kw = 0.2, volume_l = 40, use_pattern = [1]',
+    '"tcl", count = 10': '"water_heater", count = 5, rated_power_kw = 0.05, volume_l = 40, use_pattern = [1]',
 }
 DISTURBED = """
 [disturbances]
@@ -28,14 +28,16 @@ devices = true
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["outer", "negotiated", "equilibrium", "central", "price", "uncontrolled"])
 def test_every_mode_delivers_its_dispatch_and_reports_the_cold_showers_of_small_tanks(tmp_path, mode):
     path = write_scenario(tmp_path, HOMES, "\n[operator]\nac_check = false")
     summary = dra.run_scenario(path, tmp_path / "out", mode=mode)
     fleets = pd.read_csv(tmp_path / "out" / "fleets.csv").groupby(["aggregator", "kind"]).sum()
     assert fleets.loc[("north", "tcl"), "comfort_violation_kh"] == 0
-    assert (fleets.loc[("south", "water_heater"), ["comfort_violation_kh", "unserved_kwh"]] > 1).all()
-    assert summary["comfort_violation_kh"] > 1
+    cold_kh, lacking_kwh = fleets.loc[("south", "water_heater"), ["comfort_violation_kh", "unserved_kwh"]]
+    assert summary["comfort_violation_kh"] >= cold_kh > 1
+    assert lacking_kwh == pytest.approx(cold_kh * 200 / 24 * 4.183 / 3600, rel=0.1)  # the spread of the use
     if mode not in ("outer", "uncontrolled"):
         assert summary["undelivered_mwh"] < 1e-3 * summary["realised_mwh"]
 

@@ -6,9 +6,8 @@ from datetime import date, datetime, time, timedelta
 import numpy as np
 
 from dr_aggregator.devices.draws import Draws
-from dr_aggregator.devices.fleet import Indices
 from dr_aggregator.devices.timeline import Timeline
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 
 # An invented day, in percent for each hour from midnight, with peaks in the morning and the evening.
 USUAL_PATTERN = (1, 0, 0, 0, 0, 2, 8, 12, 9, 6, 4, 4, 4, 4, 3, 3, 3, 5, 7, 8, 7, 5, 3, 2)

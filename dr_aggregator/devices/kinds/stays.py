@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Indices, Settings
+from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Settings
 from dr_aggregator.devices.kinds.battery import power_to_store, stored_by
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel, over_loads
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 

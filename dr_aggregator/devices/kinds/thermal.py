@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.kernels.batch import (
-    Indices,
-    read_rows,
-    read_values,
-    take_run,
-    write_rows,
-    write_values,
-)
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
+from dr_aggregator.flexibility.kernels.batch import read_rows, read_values, take_run, write_rows, write_values
 from dr_aggregator.flexibility.kernels.lanes import WIDTH, Lanes, new_table, spread, where
 from dr_aggregator.flexibility.kernels.threads import Jobs, helper, inlined, kernel
 

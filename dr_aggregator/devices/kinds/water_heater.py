@@ -111,10 +111,10 @@ class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
         before_c = self.temperature_c
         # A tank that dips below its band after a shower is no discomfort, so that measure is not used.
         power_kw, _ = self._run(setpoints_kw, self._forcing(1, true=True), thermostat=True)
-        cold_kh, lacking_kwh = self._run_cold(before_c)
+        cold_kh, lacking_kwh = self._run_cold(before_c, power_kw)
         return power_kw, self._details(cold_kh) | {"unserved_kwh": lacking_kwh}
 
-    def _run_cold(self, before_c: FloatArray) -> tuple[FloatArray, float]:
+    def _run_cold(self, before_c: FloatArray, power_kw: FloatArray) -> tuple[FloatArray, float]:
         """Run the period again for the tanks that were colder than the tap, and so lost less than was asked.
 
         Returns their kelvin-hours below the tap's temperature, and the heat that their water lacked.
@@ -123,15 +123,16 @@ class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
         cold_kh = np.zeros(len(cold))
         if not len(cold):
             return cold_kh, 0.0
-        tank_c, asked_c = before_c[cold], self.temperature_c[cold]
-        tap_c, mains_c = self._tap_c[cold], self._cold_c[cold]
+        tank_c, tap_c, mains_c = before_c[cold], self._tap_c[cold], self._cold_c[cold]
+        hours = self.timeline.step_hours / _SUBSTEPS
+        keep = np.exp(-hours / self.truth.lag_h[cold])
+        unused_c = (self._room_c + self.truth.k_per_kw * power_kw)[cold]  # where it tends without any use
         share = (self._use_l(1, true=True)[:, 0] / self._volume_l)[cold] / _SUBSTEPS  # of the tank's water
-        change_k, full_use_k = (asked_c - tank_c) / _SUBSTEPS, share * (tap_c - mains_c)
         for _ in range(_SUBSTEPS):  # implicit steps, which no draw can take below the cold water
-            mixed_c = tank_c + change_k
-            tank_c = np.maximum(mixed_c, (mixed_c + full_use_k + share * mains_c) / (1 + share))
-            cold_kh += np.maximum(tap_c - tank_c, 0) * self.timeline.step_hours / _SUBSTEPS
+            tank_c = unused_c + (tank_c - unused_c) * keep
+            tank_c = np.maximum(tank_c - share * (tap_c - mains_c), (tank_c + share * mains_c) / (1 + share))
+            cold_kh += np.maximum(tap_c - tank_c, 0) * hours
         self._x[cold] = -tank_c
-        lacking_kwh = np.where(share > 0, tank_c - asked_c, 0.0) * KWH_PER_L_K * self._volume_l[cold]
+        lacking_kwh = cold_kh / hours * share * KWH_PER_L_K * self._volume_l[cold]
         self._unserved_kwh[cold] += lacking_kwh
-        return cold_kh, float(lacking_kwh[lacking_kwh > NOISE].sum())
+        return cold_kh, float(lacking_kwh.sum())
