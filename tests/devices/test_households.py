@@ -57,6 +57,6 @@ def test_a_disturbed_run_ends_alike_when_it_is_spread_and_resumed(tmp_path, monk
 
 @pytest.mark.slow
 def test_at_a_flat_price_all_of_the_saving_is_from_using_less_energy(tmp_path):
-    flat = HOMES | {'"case9"': '"case9"\nprice = 80'}
+    flat = HOMES | {'"case9"': '"simple_mv_open_ring_net"\nprice = 80', "bus = 8": "bus = 2"}
     run = compare_modes(write_scenario(tmp_path, flat), tmp_path / "out", modes=["price"])["runs"]["price"]
     assert run["saving"] > 0 and run["saving_less_energy"] == pytest.approx(run["saving"], rel=0.01)
