@@ -106,7 +106,11 @@ def test_a_load_at_no_bus_is_named(tmp_path):
 
 
 def test_a_foreign_bids_rows_are_the_box_and_its_families():
-    group = {"sites": [1], "families": [{"retention": 0.5, "first": 0, "scale": [1, 4]}], "b": [list(range(8))]}
+    group = {
+        "sites": [1],
+        "families": [{"retention": 0.5, "first": 0, "scale": [1, 4]}],
+        "b": [list(range(8))],
+    }
     message = {"version": 1, "name": "town", "buses": [2, 7], "site_classes": {"tcl": [group]}}
 
     none, classes = Bid.receive(message, "theirs").polytopes("theirs", 2)
