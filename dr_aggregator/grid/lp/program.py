@@ -72,17 +72,11 @@ class Program:
         """Return an empty Pyomo block, to be filled and then compiled. The program does not keep it."""
         return pyo.Block(concrete=True)
 
-    def compile(self, block: Any, links: Ids | None = None) -> None:
-        """Pass a block to HiGHS, and give each of its variables and constraints a flat array `.ids`.
-
-        With `links`, the block's variable `power` is subtracted from those existing rows, one entry each.
-        """
+    def compile(self, block: Any) -> None:
+        """Pass a block to HiGHS, and give each of its variables and constraints a flat array `.ids`."""
         for variable in block.component_objects(pyo.Var):
             bounds = np.array([entry.bounds for entry in variable.values()], dtype=float).reshape(-1, 2)
-            if links is not None and variable is block.power:
-                variable.ids = self.add_columns(*_open_ended(bounds), -sparse.eye_array(len(links)), links)
-            else:
-                variable.ids = self.add_columns(*_open_ended(bounds))
+            variable.ids = self.add_columns(*_open_ended(bounds))
             variable.id_at = dict(zip(variable.keys(), variable.ids.tolist(), strict=True))
         for constraint in block.component_objects(pyo.Constraint):
             columns, coefficients, starts, limits, constants = [], [], [0], [], []
@@ -143,6 +137,12 @@ class Program:
     def set_row_bounds(self, rows: Ids, lower: ArrayLike, upper: ArrayLike) -> None:
         at = _find(self._rows, rows)
         _check(self._highs.changeRowsBounds(len(at), at, _flat(lower, rows), _flat(upper, rows)))
+
+    def set_entries(self, rows: Ids, columns: Ids, values: FloatArray) -> None:
+        """Change the matrix at each (row, column). The basis stays."""
+        places = _find(self._rows, rows).tolist(), _find(self._columns, columns).tolist()
+        for row, column, value in zip(*places, values.tolist(), strict=True):
+            _check(self._highs.changeCoeff(row, column, value))
 
     def forget_basis(self) -> None:
         self._highs.clearSolver()
