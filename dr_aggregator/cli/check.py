@@ -34,6 +34,8 @@ def check(scenario: ScenarioPath = None) -> None:
                 f"{timeline.steps:,} of {run.step_minutes:g} min, each planning {timeline.horizon} ahead",
             ),
             ("mode", run.mode),
+            ("network", prepared.operator.network),
+            *((f"aggregator {name}", _placement(sites)) for name, sites in prepared.sites.items()),
             *(
                 (f"fleet {fleet.name}", f"{fleet.settings.count:,} × {fleet.settings.kind}")
                 for fleet in prepared.fleets
@@ -53,3 +55,12 @@ def check(scenario: ScenarioPath = None) -> None:
     for notice in grid_notices(prepared.grid_warnings):
         typer.echo(notice.line())
     typer.echo("The scenario is ready to run.")
+
+
+def _placement(devices_by_bus: dict[int, int]) -> str:
+    if len(devices_by_bus) == 1:
+        return f"at bus {min(devices_by_bus)}"
+    counts = " to ".join(
+        f"{n:,}" for n in sorted({min(devices_by_bus.values()), max(devices_by_bus.values())})
+    )
+    return f"at {len(devices_by_bus):,} buses, with {counts} of its loads at each"

@@ -13,7 +13,7 @@ from dr_aggregator.report.compare_text import NAMES, caveats, overview, table, v
 from dr_aggregator.report.grid_figures import voltage_limits
 from dr_aggregator.report.page import PALETTE, RED, new_figure, render_page
 from dr_aggregator.results.comparison import BASELINE
-from dr_aggregator.results.summary import read_json, summarise
+from dr_aggregator.results.summary import read_json, site_rows, summarise
 from dr_aggregator.results.tables import read_table, write_text
 
 _COLOURS = {
@@ -56,10 +56,9 @@ def write_comparison(folder: Path) -> None:
 
 
 def _totals(run: Path) -> pd.DataFrame:
-    series = read_table(run, "timeseries")
-    totals = series.groupby("time", sort=False)[["dispatch_mw", "realised_mw"]].sum()
-    miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs().groupby(series["time"]).sum()
-    return totals.assign(miss_mw=miss_mw).join(read_table(run, "grid").set_index("time"))
+    grid = read_table(run, "grid")
+    totals = site_rows(run, grid).groupby("time", sort=False)[["dispatch_mw", "realised_mw", "miss_mw"]].sum()
+    return totals.join(grid.set_index("time"))
 
 
 def _savings(runs: Mapping[str, Any]) -> go.Figure:
@@ -141,6 +140,4 @@ def _over_time(
         if name != BASELINE:
             so_far = rows["miss_mw"].cumsum() * clock.step_hours
             chart.line(NAMES[name], so_far, _COLOURS[name], "dot" if name == "central" else "solid", "max")
-    yield Captioned(
-        chart.figure, "Undelivered energy so far: the sum of |dispatch − realised| over aggregators."
-    )
+    yield Captioned(chart.figure, "Undelivered energy so far: the sum of |dispatch − realised| over sites.")

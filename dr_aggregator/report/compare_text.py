@@ -43,7 +43,7 @@ _SUBJECTS = {
 _LIMITS = {
     "unserved": "demand not served",
     "surplus": "output not absorbed",
-    "overload": "overload",
+    "overload": "overload, summed over branches",
     "ramp": "beyond ramp limits",
     "import_limit": "above the import limit",
     "cap": "above a curtailment",
@@ -145,7 +145,7 @@ def table(comparison: Comparison) -> Iterator[Row]:
         and row("Saving until all cars have left", "saving_until_departure", places=money),
         row("Saving promised", "promised_saving", "key", money),
         row("Hours outside the grid's limits", "hours_outside_limits", "key", 2),
-        row("Broken limits (MWh)", "broken_mwh", "key"),
+        row("Broken limits of power (MWh)", "broken_mwh", "key"),
         *map(broken, causes),
         row("Lowest voltage (pu)", "min_vm_pu", places=4),
         row("Highest voltage (pu)", "max_vm_pu", places=4),
@@ -242,8 +242,10 @@ def _outside(run: Mapping[str, Any]) -> str:
 
 
 def _harms(run: Mapping[str, Any]) -> Iterator[str]:
-    if number(_broken_mwh(run)) != "0":
-        yield f"broke limits by {number(_broken_mwh(run))} MWh"
+    told = ("overload", "collapse") if _is_overloaded(run) else ("collapse",)  # by `_outside`
+    untold = {cause: mwh for cause, mwh in run["broken_limits_mwh"].items() if cause not in told}
+    if (amount := number(broken_mwh(untold))) != "0":
+        yield f"broke limits by {amount} MWh"
     if run["end_state"]["voltages_outside_pu"] and not run["voltage_violation_steps"]:
         yield "passes a voltage limit after the run"
     if number(run["ev_unserved_kwh"]) != "0":
@@ -353,8 +355,14 @@ def _on_end_states(comparison: Comparison) -> Iterator[str]:
         yield "Some cars stay beyond the last plan, so what they still need is valued at the mean price."
     if late := [NAMES[name] for name, run in runs.items() if _breaks_more(run, base)]:
         yield f"Energy was put off until it broke a limit after the run ({'; '.join(late)})."
+    gaps = {name: run["end_state"]["gap"] for name, run in runs.items() if run["end_state"].get("slack_cost")}
+    if vague := [name for name, gap in gaps.items() if gap > _NOTABLE * largest]:
+        yield (
+            "The last plan breaks limits and is not certified as the best, so the value of the end state is "
+            f"only an estimate ({'; '.join(NAMES[name] for name in vague)})."
+        )
     doubts = {
-        name: run["saving_range"][1] - run["saving_range"][0] + run["end_state"]["gap"]
+        name: run["saving_range"][1] - run["saving_range"][0] + run["end_state"]["gap"] * (name not in vague)
         for name, run in runs.items()
     }
     if (doubt := max(doubts.values())) > _NOTABLE * largest and number(doubt, money) != "0":

@@ -29,7 +29,7 @@ _MOST_NAMED_BRANCHES = 1000  # each needs a marker to point at
 _MOST_NAMES = 3  # of aggregators at one bus
 _MOST_LABELS = 40  # buses whose index is printed
 _LARGE = 1000  # buses, from which they crowd each other
-_MOST_SITES_ON_TOP = 300  # more would hide the voltages
+_MOST_SITES_ON_TOP = 40  # more would hide the net, so they are pale and lie under it
 _SMALLEST = 3.5  # pixels, of a bus's marker
 _WIDTH = 800  # pixels, about
 _RESOLUTION = 100_000  # coordinates are whole numbers up to this, which keeps the page small
@@ -117,7 +117,7 @@ def _draw_buses(figure: go.Figure, buses: pd.DataFrame, external_grids: list[int
     site_marks = (
         "aggregator's site",
         sites,
-        ring("square", _INK if on_top else "#b9bec4", 0.45 * size, 1 if on_top else 0.5),
+        ring("square", _INK if on_top else "#b9bec4", 0.35 * size, 1 if on_top else 0.8),
     )
     if not on_top:
         _markers(figure, *site_marks)

@@ -23,40 +23,54 @@ _END = 0.04  # the share of the colour bar that each of those takes
 
 
 def price_maps(
-    clock: Clock, prices: pd.DataFrame, order: Sequence[int] | None, penalised: Sequence[str]
+    clock: Clock,
+    prices: pd.DataFrame,
+    sites: pd.DataFrame,
+    order: Sequence[int] | None,
+    penalised: Sequence[str],
 ) -> Iterator[Captioned]:
     """`prices` is by bus and point, `order` leads along the feeders, and `penalised` has steps' times."""
     prices = (prices if order is None else prices.reindex(order)).dropna(how="all")
     if len(prices) < 2:
         return
-    values, buses = prices.to_numpy(), prices.index.tolist()
+    values = prices.to_numpy()
     calm = ~np.isin(np.arange(values.shape[1]), clock.times.get_indexer(penalised) // clock.stride)
     # In a step with penalties, the bus whose price is nearest to 0 is the likeliest to be free of them.
     least = values[np.nan_to_num(np.abs(values), nan=np.inf).argmin(axis=0), np.arange(len(calm))]
     usual = usual_values(pd.Series(np.append(values[:, calm], least))).to_numpy()
-    group = math.ceil(len(buses) / min(_MOST_ROWS, _MOST_CELLS // len(calm)))
     rows = "by their index" if order is None else "from the supply at the top along each feeder in turn"
-    merged = f" A row stands for {group:,} buses, and shows the one that stands out most." * (group > 1)
-    figure, clipped = _heat_map(clock, values, buses, group, (usual.min(), usual.max()), _PRICES)
-    yield Captioned(figure, f"Prices by bus and time, as settled. Buses run {rows}.{merged}{clipped}")
+    figure, notes = _heat_map(clock, prices, (usual.min(), usual.max()), _PRICES)
+    yield Captioned(figure, f"Prices by bus and time, as settled. Buses run {rows}.{notes}")
 
-    extra, typical = values - values[0], float(np.abs(usual).mean())
-    sizes = np.abs(np.nan_to_num(extra[:, calm]))
-    if (reach := sizes[sizes <= np.abs(usual).max()].max(initial=0)) > _NOTABLE * typical:
-        figure, clipped = _heat_map(clock, extra, buses, group, (-reach, reach), _DIFFERENCES)
-        caption = f"What the place adds: each price less that at bus {buses[0]}, through losses and limits."
-        yield Captioned(figure, caption + clipped)
+    def place_adds(of: pd.DataFrame, caption: str) -> Iterator[Captioned]:
+        extra = of - values[0]
+        sizes = np.abs(np.nan_to_num(extra.to_numpy()[:, calm]))
+        if (reach := sizes[sizes <= np.abs(usual).max()].max(initial=0)) > notable:
+            figure, notes = _heat_map(clock, extra, (-reach, reach), _DIFFERENCES)
+            yield Captioned(figure, caption + notes)
+
+    first, notable = f"that at bus {prices.index[0]}", _NOTABLE * np.abs(usual).mean()
+    yield from place_adds(prices, f"What the place adds, through losses and limits: each price less {first}.")
+    # Settling takes the loads' power as given, so a limit that they were steered to keep has no price there.
+    if sites["bus"].nunique() > 1 and (sites["price"] - sites["realised_price"]).abs().max() > notable:
+        points = clock.times.get_indexer(sites["time"]) // clock.stride
+        cleared = sites.groupby(["bus", points])["price"].mean().unstack().reindex_like(prices)
+        yield from place_adds(
+            cleared.dropna(how="all"),
+            f"What steered the sites: the price at which each one's dispatch cleared, less {first} as "
+            "settled. A limit that the plan just keeps has a price here, and may have none once settled.",
+        )
 
 
 def _heat_map(
     clock: Clock,
-    values: FloatArray,
-    buses: list[int],
-    group: int,
+    by_bus: pd.DataFrame,
     scale: tuple[float, float],
     colours: list[str],
 ) -> tuple[go.Figure, str]:
-    """Return the figure, and a sentence on what is off its scale."""
+    """Return the figure, and sentences on the buses that share a row and on what is off its scale."""
+    values, buses = by_bus.to_numpy(), by_bus.index.tolist()
+    group = math.ceil(len(buses) / min(_MOST_ROWS, _MOST_CELLS // values.shape[1]))
     cells = _standing_out(values, group)
     size = max(map(abs, scale)) or 1.0
     slip = max(0.01 * (scale[1] - scale[0]), 1e-3 * size)  # rounding must not push a value off the scale
@@ -95,7 +109,8 @@ def _heat_map(
     )
     ends = [f"pink is above it, up to {number(np.nanmax(values))}"] * bool(above)
     ends += [f"black is below it, down to {number(np.nanmin(values))}"] * bool(below)
-    return figure, f" The scale leaves out penalties and spikes: {', and '.join(ends)}." * bool(ends)
+    merged = f" A row stands for {group:,} buses, and shows the one that stands out most." * (group > 1)
+    return figure, merged + f" The scale leaves out penalties and spikes: {', and '.join(ends)}." * bool(ends)
 
 
 def _standing_out(values: FloatArray, group: int) -> FloatArray:

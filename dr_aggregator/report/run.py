@@ -20,7 +20,14 @@ from dr_aggregator.report.text import number, percent
 from dr_aggregator.results.buses import bus_history
 from dr_aggregator.results.drawing import read_drawing
 from dr_aggregator.results.events import windows
-from dr_aggregator.results.summary import read_json, recorded, room_violation_kh, summarise
+from dr_aggregator.results.summary import (
+    missed_mw,
+    read_json,
+    recorded,
+    room_violation_kh,
+    site_rows,
+    summarise,
+)
 from dr_aggregator.results.tables import peak_loadings, read_table, write_text
 
 _MOST_ROWS = 50
@@ -70,9 +77,8 @@ def _who_decided(scenario: Mapping[str, Any], by_mode: str) -> str:
 def _results(
     folder: Path, summary: dict[str, Any], grid: pd.DataFrame, slack: pd.DataFrame, controlled: bool
 ) -> dict[str, Any]:
-    series, fleets, sites = (recorded(folder, table, grid) for table in ("timeseries", "fleets", "sites"))
-    # An aggregator that is not in sites.csv is one site.
-    sites = pd.concat([sites, series[~series["aggregator"].isin(sites.get("aggregator", []))]])
+    series, fleets = recorded(folder, "timeseries", grid), recorded(folder, "fleets", grid)
+    sites = site_rows(folder, grid)
     clock = Clock(grid["time"].tolist(), summary)
     branches = peak_loadings(folder).astype(float)
     if summary["network"] == "ac":
@@ -83,7 +89,7 @@ def _results(
     return {
         "clock": clock,
         "controlled": controlled,
-        "headline": [*_headline(summary, series, controlled), *_grid_headline(summary)],
+        "headline": [*_headline(summary, sites, controlled), *_grid_headline(summary)],
         "aggregators": aggregators.head(_MOST_ROWS).itertuples(),
         "more_aggregators": max(len(aggregators) - _MOST_ROWS, 0),
         "events": [
@@ -117,18 +123,16 @@ def _by_bus(
         loadings = branches["ac_loading_percent"].fillna(branches["dc_loading_percent"])
         net = [net_figure(drawing, tree, history.vm_pu, loadings, names.map(list).to_dict())]
         order = drawing.buses.index[tree.order]
-    return net, list(price_maps(clock, history.prices, order, slack.get("time", [])))
+    return net, list(price_maps(clock, history.prices, sites, order, slack.get("time", [])))
 
 
-def _headline(
-    summary: Mapping[str, Any], series: pd.DataFrame, controlled: bool
-) -> Iterator[tuple[str, ...]]:
+def _headline(summary: Mapping[str, Any], sites: pd.DataFrame, controlled: bool) -> Iterator[tuple[str, ...]]:
     """Yield a label, a value, its unit and a note."""
     penalty = f", {number(summary['slack_cost'])} of it penalty" if summary["slack_cost"] else ""
     yield "Cost", number(summary["cost"]), "", f"of the whole grid{penalty}"
     yield "Energy drawn", number(summary["realised_mwh"]), "MWh", f"peak {number(summary['peak_mw'])} MW"
     if controlled:
-        dispatched_mwh = series["dispatch_mw"].abs().sum() * summary["step_hours"]
+        dispatched_mwh = sites["dispatch_mw"].abs().sum() * summary["step_hours"]
         note = (
             f"{percent(summary['undelivered_mwh'] / dispatched_mwh)} of the dispatch"
             if dispatched_mwh
@@ -170,16 +174,15 @@ def _aggregators(
     series: pd.DataFrame, fleets: pd.DataFrame, sites: pd.DataFrame, step_hours: float
 ) -> pd.DataFrame:
     """Return each aggregator's totals, the largest first."""
-    miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs()
-    rows = series.assign(miss_mw=miss_mw, square=miss_mw**2).groupby("aggregator")
+    rows, miss_mw = series.groupby("aggregator"), missed_mw(sites)
     loads, planned_mwh = fleets.groupby("aggregator"), rows["plan_mwh"].sum()
     totals = {
         "loads": fleets[fleets["time"] == fleets["time"].iloc[-1]].groupby("aggregator")["loads"].sum(),
         "realised_mwh": rows["realised_mw"].sum() * step_hours,
         "bill": (sites["realised_price"] * sites["realised_mw"]).groupby(sites["aggregator"]).sum()
         * step_hours,
-        "undelivered_mwh": rows["miss_mw"].sum() * step_hours,
-        "tracking_error_mw": rows["square"].mean() ** 0.5,
+        "undelivered_mwh": miss_mw.groupby("aggregator").sum() * step_hours,
+        "tracking_error_mw": (miss_mw**2).groupby("aggregator").mean() ** 0.5,
         "undeliverable_share": rows["plan_shortfall_mwh"].sum() / planned_mwh.where(planned_mwh > 0),
         "comfort_violation_kh": loads["comfort_violation_kh"].sum(),
         "unserved_kwh": loads["unserved_kwh"].sum(),

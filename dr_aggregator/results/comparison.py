@@ -93,6 +93,7 @@ def compare_runs(
             "end_state": {
                 "hours": end.periods * base["step_hours"],
                 "cost": books[name].after,
+                "slack_cost": end.slack_cost,
                 "broken_limits_mwh": in_mwh(end.slack_mwh),
                 "unserved_kwh": end.unserved_kwh,
                 "voltages_outside_pu": end.voltages_outside_pu,

@@ -35,7 +35,7 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
     grid = with_violations(grid)
     series, fleets, slack = (recorded(folder, name, grid) for name in ("timeseries", "fleets", "slack"))
     last = fleets[fleets["time"] == grid["time"].iloc[-1]]
-    miss_mw = (series["dispatch_mw"] - series["realised_mw"]).abs()
+    miss_mw = missed_mw(site_rows(folder, grid))
     is_ev, tanks = fleets["kind"] == "ev", fleets[fleets["kind"] == "water_heater"]
     mismatch_mw = grid.get("mismatch_mw", pd.Series([np.nan]))  # earlier releases have no such column
     totals = {
@@ -86,6 +86,17 @@ def recorded(folder: Path, table: str, grid: pd.DataFrame) -> pd.DataFrame:
     """Return a table without the rows of a step that was interrupted."""
     rows = read_table(folder, table)
     return rows[rows["time"].isin(grid.get("time", []))] if len(rows) else rows
+
+
+def site_rows(folder: Path, grid: pd.DataFrame) -> pd.DataFrame:
+    """Return each site's steps, with `miss_mw`. In a folder without sites.csv, an aggregator is one site."""
+    sites = recorded(folder, "sites" if (folder / "sites.csv").is_file() else "timeseries", grid)
+    return sites.assign(miss_mw=(sites["dispatch_mw"] - sites["realised_mw"]).abs())
+
+
+def missed_mw(sites: pd.DataFrame) -> pd.Series:
+    """Return the miss by time and aggregator. Those of its sites do not cancel."""
+    return sites.groupby(["time", "aggregator"], sort=False)["miss_mw"].sum()
 
 
 def room_violation_kh(figures: Mapping[str, Any]) -> float:

@@ -38,6 +38,7 @@ RUNS = {
 # The central LP's time grows faster than its size, so one step is limited as well as the whole run.
 CENTRAL_STEP_SIZE = 50_000  # loads × periods
 CENTRAL_RUN_SIZE = 2_000_000  # the same, summed over the steps
+POLYTOPE_STEP_SIZE = 2_000  # sites × periods; beyond it, a step with polytopes can take minutes
 
 
 def compare_modes(
@@ -58,10 +59,11 @@ def compare_modes(
     variants = {name: _variant(prepared, *run) for name, run in RUNS.items() if name in chosen}
     if steered:
         variants[CONTROLLER] = prepare(path)
-    reason = why_not_central(prepared, asked_for=modes is not None) if "central" in chosen else None
-    if reason and modes is not None:
-        raise InputError(f"{path}: the central mode cannot be compared: {reason}")
-    left_out = {"central": reason} if reason else {}
+    reasons = {name: _why_not(variant, asked_for=modes is not None) for name, variant in variants.items()}
+    left_out = {name: reason for name, reason in reasons.items() if reason and name != CONTROLLER}
+    if left_out and modes is not None:
+        name = next(iter(left_out))
+        raise InputError(f"{path}: the {name} mode cannot be compared: {left_out[name]}")
     variants = {name: variant for name, variant in variants.items() if name not in left_out}
     prepare_folder(out, overwrite, ("compare.json", "compare.html"))
     for name in (*RUNS, CONTROLLER):
@@ -109,6 +111,25 @@ def _chosen(modes: Sequence[str], steered: bool) -> list[str]:
     if chosen == [BASELINE] and not steered:
         raise InputError("--modes: name a mode to compare with the uncontrolled run, such as equilibrium")
     return chosen
+
+
+def _why_not(variant: Prepared, asked_for: bool) -> str | None:
+    """Return why a run is left out, if it is."""
+    try:
+        variant.check_sites()
+    except InputError as error:
+        return str(error)
+    if variant.run.mode == "central":
+        return why_not_central(variant, asked_for)
+    size = (
+        sum(len(buses) for buses in variant.buses.values() if len(buses) > 1) * variant.run.timeline.horizon
+    )
+    if MODES[variant.run.mode].bids_polytopes and size > POLYTOPE_STEP_SIZE and not asked_for:
+        return (
+            f"its LP would have polytopes for {size:,} sites × periods, and a comparison waits for at most "
+            f"{POLYTOPE_STEP_SIZE:,}; use fewer buses, or name it in --modes"
+        )
+    return None
 
 
 def why_not_central(prepared: Prepared, asked_for: bool = False) -> str | None:

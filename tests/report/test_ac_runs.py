@@ -60,7 +60,8 @@ def test_a_saving_that_broke_limits_carries_a_warning_in_their_own_units(tmp_pat
     marked = {heading for heading, cells in overview(comparison).items() if cells[1].breaks_a_limit}
     assert marked == {"Lowest voltage (pu)", "Highest loading (%)", "Hours outside limits"}
     rows = {row.label: row.cells for row in table(comparison)}
-    assert (rows["Broken limits (MWh)"], rows["by up to (pu)"]) == (["0", "0.7500"], ["0", "0.0200"])
+    assert rows["Broken limits of power (MWh)"] == ["0", "0.7500"]
+    assert rows["by up to (pu)"] == ["0", "0.0200"]
     assert "DC" not in " ".join(caveats(comparison))
 
 

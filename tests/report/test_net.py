@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist
 
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results import buses
+from dr_aggregator.results.summary import summarise
 from dr_aggregator.results.tables import DRAWING_FILE, append_rows, read_table
 from tests.report.nets import feeders, joined, write_net
 from tests.report.pages import figure, figures, trace, words
@@ -112,21 +113,24 @@ def test_a_net_without_ratings_shows_no_loading(tmp_path):
 
 
 def test_an_aggregator_on_many_buses_is_billed_site_by_site(tmp_path):
-    write_run(tmp_path, 2, {"town": {"bus": None}, "farm": {"realised_mw": 0.5}})
+    write_run(tmp_path, 2, {"town": {"bus": None}})
     rows = [
-        {"time": time, "aggregator": "town", "bus": bus, "dispatch_mw": mw, "realised_mw": mw}
+        {"time": time, "aggregator": "town", "bus": bus, "dispatch_mw": asked, "realised_mw": mw}
         | {"price": cleared, "realised_price": price}
         for time in read_table(tmp_path, "grid")["time"]
-        for bus, mw, cleared, price in ((5, 3, 90, 60), (2, -2, 45, 40))
+        for bus, asked, mw, cleared, price in ((5, 2, 3, 90, 60), (2, -1, -2, 45, 40))
     ]
     append_rows(tmp_path, "sites", rows)
     write_net(tmp_path, feeders())
     write_report(tmp_path)
     page = tmp_path / "report.html"
-    assert "town 10 1.000 100.0 " in words(page) and "farm 10 0.5000 25.00 " in words(page)
-    assert "“town”, at 2 buses" in words(page) and "“farm”, at bus 4." in words(page)
+    assert "town 10 1.000 100.0 2.000 2.000 " in words(page)  # the misses of 1 MW each way add up
+    assert summarise(tmp_path, 2, 0.5)["undelivered_mwh"] == 2
+    assert "“town”, at 2 buses" in words(page)
+    (steering,) = figure(page, "What steered")["data"]
+    assert (steering["y"], steering["z"]) == (["2", "5"], [[-5, -5], [40, 40]])
     drawn = figure(page, NET)
-    assert set(points(drawn, "aggregator's site")) == {places(drawn)[bus] for bus in (2, 4, 5)}
+    assert set(points(drawn, "aggregator's site")) == {places(drawn)[bus] for bus in (2, 5)}
 
 
 @pytest.mark.slow

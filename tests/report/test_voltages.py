@@ -13,6 +13,7 @@ from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.network import Network
 from dr_aggregator.loop.messages import Settlement
 from dr_aggregator.loop.settlement import SettlementWriter
+from dr_aggregator.loop.sites.roster import Roster
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.report.limit_notices import voltage_notice
 from dr_aggregator.report.run import write_report
@@ -85,7 +86,7 @@ def test_limits_are_sent_only_where_the_default_ones_would_mislead(limits, suppl
     net = feeder(**limits)
     net.ext_grid.vm_pu = supply_pu
     settled = Operator(net, {}, 1).settle(Conditions([1.0]), {})
-    message = dict(SettlementWriter(Network(net), {}, OpfSettings()).message(settled, None, {}, ()))
+    message = dict(SettlementWriter(Network(net), Roster({}), OpfSettings()).message(settled, None, {}))
     assert ("min_vm_pu" in message, "max_vm_pu" in message) == (bool(sent), bool(sent))
     np.testing.assert_equal(Settlement.receive(message, "operator").min_vm_pu, sent)
 

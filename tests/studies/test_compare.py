@@ -115,7 +115,8 @@ def test_the_manual_names_every_file_column_and_key(compared):
     names = {*summary, *summary["burden"]["tcl"], *comparison, *comparison["end_state_price"], *run}
     names |= {*summary["events"][0], *run["events"][0]} - set(summary["scenario"]["event"][0])
     names |= set(run["end_state"])
-    for table in (*TABLES, "stays"):
+    names |= {"units.csv", "output_mw"}  # only an AC run or a storage brings it
+    for table in {*TABLES, "stays"} - {"units"}:
         mode = "negotiated" if table == "plans" else "uncontrolled"
         names |= {f"{table}.csv", *pd.read_csv(folder / mode / f"{table}.csv")}
     docs = Path(__file__).parents[2] / "docs"
@@ -156,6 +157,20 @@ def test_a_mode_that_is_left_out_is_explained_and_leaves_no_stale_results(tmp_pa
 )
 def test_the_central_mode_is_left_out_where_it_would_be_slow_or_cannot_run(tmp_path, changes, more, reason):
     assert reason in compare.why_not_central(prepare(write_scenario(tmp_path, changes, more)))
+
+
+def test_modes_with_polytopes_are_left_out_for_many_sites_unless_named(tmp_path):
+    changes = {"bus = 8": "buses = [1, 2, 3, 4, 5, 6, 7, 8]", "horizon_hours = 6": "horizon_hours = 260"}
+    prepared = prepare(write_scenario(tmp_path, changes), "uncontrolled")
+    reasons = {
+        name: compare._why_not(compare._variant(prepared, *run), False) for name, run in compare.RUNS.items()
+    }
+    assert {name for name, reason in reasons.items() if reason} == {
+        "outer_pooled",
+        "outer_per_class",
+        "negotiated",
+    }
+    assert compare._why_not(compare._variant(prepared, "negotiated", None), asked_for=True) is None
 
 
 def test_compiling_is_not_counted_as_run_time(monkeypatch):
