@@ -9,11 +9,12 @@ from plotly import graph_objects as go
 
 from dr_aggregator.report import text
 from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock
-from dr_aggregator.report.compare_text import NAMES, caveats, overview, table, verdicts
+from dr_aggregator.report.compare_overview import overview
+from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
 from dr_aggregator.report.grid_figures import voltage_limits
 from dr_aggregator.report.page import PALETTE, RED, new_figure, render_page
 from dr_aggregator.results.comparison import BASELINE
-from dr_aggregator.results.summary import read_json, site_rows, summarise
+from dr_aggregator.results.summary import read_json, site_rows
 from dr_aggregator.results.tables import read_table, write_text
 
 _COLOURS = {
@@ -34,10 +35,6 @@ def write_comparison(folder: Path) -> None:
     totals = {name: _totals(folder / name) for name in comparison["runs"]}
     base = read_json(folder / BASELINE / "summary.json")
     clock = Clock(totals[BASELINE].index.tolist(), base)
-    # A comparison of an earlier release lacks some of the figures that its runs' tables hold.
-    for name, run in comparison["runs"].items():
-        if "network" not in run:
-            comparison["runs"][name] = summarise(folder / name, base["steps"], base["step_hours"]) | run
     page = render_page(
         "report/templates/compare.html",
         text=text,

@@ -1,6 +1,6 @@
 """A comparison as a table and in sentences, for the page and the terminal."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from dr_aggregator.report.limit_notices import dc_advice
@@ -61,12 +61,7 @@ class Row(NamedTuple):
     style: str = ""  # "key" for a main figure, "part" for a detail of the row above
 
 
-class Cell(NamedTuple):
-    text: str
-    breaks_a_limit: bool = False
-
-
-def _money_places(comparison: Comparison) -> int:
+def money_places(comparison: Comparison) -> int:
     return decimals(max(abs(run["saving"]) for run in comparison["runs"].values()))
 
 
@@ -78,37 +73,8 @@ def _broken_mwh(run: Mapping[str, Any]) -> float:
     return broken_mwh(run["broken_limits_mwh"])
 
 
-def _is_overloaded(run: Mapping[str, Any]) -> bool:
+def is_overloaded(run: Mapping[str, Any]) -> bool:
     return (run["max_ac_loading_percent"] or 0) > OVERLOADED_PERCENT
-
-
-def overview(comparison: Comparison) -> dict[str, list[Cell]]:
-    """Return, by heading, a cell for each run: its money beside what it did to the grid."""
-    runs, money = list(comparison["runs"].values()), _money_places(comparison)
-
-    def cells(
-        key: str, places: int | None = None, broken: Callable[[Any], Any] = lambda run: False
-    ) -> list[Cell]:
-        places = decimals(max(run[key] or 0 for run in runs)) if places is None else places
-        return [Cell(number(run[key], places), bool(broken(run))) for run in runs]
-
-    columns = {
-        "Cost without penalties": cells("adjusted_cost", money),
-        "Saving": cells("saving", money),
-        "Losses (MWh)": cells("losses_mwh"),
-        "Curtailed (MWh)": cells("curtailed_mwh") if any(run["curtailed_mwh"] for run in runs) else [],
-        "Lowest voltage (pu)": cells("min_vm_pu", 4, lambda run: _side(run) == "low"),
-        "Highest voltage (pu)": cells("max_vm_pu", 4, lambda run: _side(run) == "high"),
-        "Highest loading (%)": cells("max_ac_loading_percent", 1, _is_overloaded) * any(map(is_rated, runs)),
-        "Hours outside limits": cells("hours_outside_limits", 2, lambda run: run["hours_outside_limits"]),
-    }
-    return {heading: column for heading, column in columns.items() if any(c.text != NONE for c in column)}
-
-
-def _side(run: Mapping[str, Any]) -> str:
-    """Return on which side the run's worst voltage passed its limit, if any did."""
-    worst = run["worst_voltage"]
-    return "" if not worst else "low" if worst["vm_pu"] < worst["limit_pu"] else "high"
 
 
 def table(comparison: Comparison) -> Iterator[Row]:
@@ -117,7 +83,7 @@ def table(comparison: Comparison) -> Iterator[Row]:
         run | {"broken_mwh": _broken_mwh(run), "room_violation_kh": room_violation_kh(run)}
         for run in comparison["runs"].values()
     ]
-    money = _money_places(comparison)
+    money = money_places(comparison)
 
     def row(label: str, key: str, style: str = "", places: int | None = None, of: Any = runs) -> Row:
         values = [run[key] for run in of]
@@ -197,7 +163,7 @@ def _tally(expectations: list[dict[str, Any]]) -> str:
 
 def verdicts(comparison: Comparison) -> Iterator[str]:
     """Yield, for each controlled run from the best on, what it promised, what it got and what it broke."""
-    money, reference, base = _money_places(comparison), comparison["reference"], comparison["runs"][BASELINE]
+    money, reference, base = money_places(comparison), comparison["reference"], comparison["runs"][BASELINE]
     for name, run in sorted(comparison["runs"].items(), key=lambda item: item[1]["rank"]):
         if name not in _SUBJECTS:
             continue
@@ -233,7 +199,7 @@ def _outside(run: Mapping[str, Any]) -> str:
     if worst := run["worst_voltage"]:
         place = f" at bus {worst['bus']}" * (worst["bus"] is not None)
         sizes.append(f"{per_unit(worst['vm_pu'], run['max_voltage_violation_pu'])} pu{place}")
-    if _is_overloaded(run):
+    if is_overloaded(run):
         sizes.append(f"{number(run['max_ac_loading_percent'], 1)}% loading")
     if "collapse" in run["broken_limits_mwh"]:
         sizes.append("more load than it can carry at any voltage")
@@ -242,7 +208,7 @@ def _outside(run: Mapping[str, Any]) -> str:
 
 
 def _harms(run: Mapping[str, Any]) -> Iterator[str]:
-    told = ("overload", "collapse") if _is_overloaded(run) else ("collapse",)  # by `_outside`
+    told = ("overload", "collapse") if is_overloaded(run) else ("collapse",)  # by `_outside`
     untold = {cause: mwh for cause, mwh in run["broken_limits_mwh"].items() if cause not in told}
     if (amount := number(broken_mwh(untold))) != "0":
         yield f"broke limits by {amount} MWh"
@@ -287,7 +253,10 @@ def caveats(comparison: Comparison) -> Iterator[str]:
     if scenario["disturbances"]["load_error"]:
         yield "No promise is shown: with load_error, the plans were costed for a demand that never came."
     if steps := max(run["ac_not_converged"] for run in runs.values()):
-        yield f"The AC power flow did not converge in up to {counted(steps, 'step')} of a run."
+        yield (
+            f"The AC power flow did not converge in up to {counted(steps, 'step')} of a run. Its voltages, "
+            "loadings and losses leave those steps out, and so look better than they were."
+        )
     if comparison["repaired_rows"]:
         yield f"Input was repaired in {counted(comparison['repaired_rows'], 'row')}; see any run's report."
     for index, event in enumerate(scenario["event"][:_MOST_EVENTS], 1):
@@ -318,7 +287,7 @@ def _on_limits(comparison: Comparison) -> Iterator[str]:
         )
     if not (comparison["scenario"]["operator"]["ac_check"] or _is_ac(comparison)):
         yield "Voltages were not checked, as ac_check is off."
-    if overloaded := [NAMES[name] for name, run in runs.items() if _is_overloaded(run)]:
+    if overloaded := [NAMES[name] for name, run in runs.items() if is_overloaded(run)]:
         advice = "" if _is_ac(comparison) or harmful else f" {dc_advice('sees only active power')}"
         yield f"A branch is loaded above 100% in AC ({'; '.join(overloaded)}).{advice}"
     if any(map(_breaks_limits, runs.values())):
@@ -337,7 +306,7 @@ def _breaks_limits(run: Mapping[str, Any]) -> bool:
 
 
 def _on_end_states(comparison: Comparison) -> Iterator[str]:
-    runs, money = comparison["runs"], _money_places(comparison)
+    runs, money = comparison["runs"], money_places(comparison)
     base, largest = runs[BASELINE], max(abs(run["saving"]) for run in runs.values())
     yield (
         f"Each run, the uncontrolled one too, is charged for one more deliverable plan from its end "
@@ -381,7 +350,7 @@ def _leading(comparison: Comparison) -> str:
 def _ends_while_charging(comparison: Comparison) -> bool:
     run = comparison["runs"][_leading(comparison)]
     more = run["saving_until_departure"] - run["saving"]
-    return abs(more) > _NOTABLE * abs(run["saving"]) and number(more, _money_places(comparison)) != "0"
+    return abs(more) > _NOTABLE * abs(run["saving"]) and number(more, money_places(comparison)) != "0"
 
 
 def _breaks_more(run: Mapping[str, Any], base: Mapping[str, Any]) -> bool:

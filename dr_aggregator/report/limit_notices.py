@@ -29,6 +29,12 @@ def limit_notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[N
     collapsed, curtailed = (slack[slack["cause"] == cause] for cause in ("collapse", CURTAILMENT))
     if len(collapsed):
         yield Notice("The power flow has no solution.", _collapse(collapsed), severe=True)
+    if unsolved := max((summary.get("ac_not_converged") or 0) - collapsed["time"].nunique(), 0):
+        text = (
+            f"In {counted(unsolved, 'step')} the AC power flow did not converge, or its tap controllers did "
+            "not settle, so those steps have no voltages or AC loadings."
+        )
+        yield Notice("No AC solution.", text)
     if len(broken := slack.drop([*collapsed.index, *curtailed.index])):
         penalty = summary["slack_cost"] - _penalty(summary, curtailed)
         yield Notice("A limit could not be kept.", _slack(broken, summary["step_hours"], penalty))
@@ -102,7 +108,7 @@ def _collapse(rows: pd.DataFrame) -> str:
     return (
         f"{_steps(rows)} the load was more than the net can carry at any voltage: by up to "
         f"{number(worst['mw'])} MW {_on(worst['time'])}, when the weakest was {worst['element']}. "
-        "The cost, losses and voltages of those steps are not those of the whole load."
+        "Those steps are left out of the voltages, loadings and losses, and their cost is an estimate."
     )
 
 

@@ -21,11 +21,6 @@ _COUNTS = {
         "In {} a load missed or ignored its setpoint and ran on its own control.",
     ),
     "lost_bids": ("Lost bids.", "In {} a bid did not arrive, and its loads ran on their own control."),
-    "ac_not_converged": (
-        "No AC solution.",
-        "In {} the AC power flow did not converge, or its tap controllers did not settle, so those steps "
-        "have no voltages or AC loadings.",
-    ),
 }
 _AMOUNTS = {
     "room_violation_kh": ("Comfort was violated.", "Rooms were outside their band by {} K·h in all."),
@@ -57,7 +52,7 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
             yield Notice(title, text.format(amount))
     for key, (title, text) in _COUNTS.items():
         if count := summary.get(key):
-            yield Notice(title, text.format(counted(count, "step" if key == "ac_not_converged" else "case")))
+            yield Notice(title, text.format(counted(count, "case")))
     yield from grid_notices(summary.get("grid_warnings", []))
     for reading in summary.get("inputs", {}).values():
         if reading["repairs"]:

@@ -1,9 +1,15 @@
 """What the summary, the report and a comparison say about AC runs and about tanks."""
 
+from pathlib import Path
+
+import pandas as pd
 import pytest
 
-from dr_aggregator.report.compare_text import caveats, overview, table, verdicts
+from dr_aggregator.report.compare_overview import overview
+from dr_aggregator.report.compare_text import caveats, table, verdicts
 from dr_aggregator.report.run import write_report
+from dr_aggregator.results.summary import read_json
+from tests.grid.scenarios import terminal
 from tests.report.pages import figure, figures, trace, words
 from tests.results.folders import compare_folders, write_run
 
@@ -37,6 +43,7 @@ def test_an_ac_run_names_the_bus_the_time_and_the_size_and_never_says_dc(tmp_pat
         "Losses 0.2500 MWh in the cost",
     ):
         assert told in text
+    assert "did not converge" not in text  # the collapse has said it
     assert "DC" not in text and 'network = "ac"' not in text
     assert trace(figure(tmp_path / "report.html", "Losses"), "curtailed")["y"] == [0, 0, 0, 0, 0.4, 0.4]
 
@@ -57,6 +64,8 @@ def test_a_saving_that_broke_limits_carries_a_warning_in_their_own_units(tmp_pat
     (verdict,) = verdicts(comparison)
     assert "Warning: that saving comes with the grid outside its limits for 1.5 h" in verdict
     assert "0.8800 pu and 116.0% loading" in verdict
+    assert overview(comparison)["Losses (MWh)"] == [("0.2500", False), ("no solution", True)]
+    run["ac_not_converged"] = 0
     marked = {heading for heading, cells in overview(comparison).items() if cells[1].breaks_a_limit}
     assert marked == {"Lowest voltage (pu)", "Highest loading (%)", "Hours outside limits"}
     rows = {row.label: row.cells for row in table(comparison)}
@@ -71,6 +80,25 @@ def test_a_dc_run_that_breaks_a_voltage_limit_advises_ac(tmp_path):
     for name in ("uncontrolled", "negotiated"):
         write_report(tmp_path / name)
         assert (advice in words(tmp_path / name / "report.html")) == (name == "negotiated")
+
+
+@pytest.mark.slow
+def test_a_real_ac_comparison_agrees_with_its_tables_and_warns_of_the_price_mode(tmp_path):
+    scenario = Path(__file__).with_name("case33bw_night.toml").read_text("utf-8")
+    scenario = scenario.replace("[operator]", '[operator]\nnetwork = "ac"\nmin_vm_pu = 0.89')
+    (tmp_path / "ac.toml").write_text(scenario.replace("bus = 17", "buses = [16, 17]"), "utf-8")
+    shown = terminal("compare", tmp_path / "ac.toml", "--out", tmp_path, "--modes", "price,negotiated")
+    runs = read_json(tmp_path / "compare.json")["runs"]
+    for name, run in runs.items():
+        buses, grid = (pd.read_csv(tmp_path / name / f"{table}.csv") for table in ("buses", "grid"))
+        assert run["hours_outside_limits"] == buses.time[buses.vm_pu < 0.89 - 1e-6].nunique()
+        assert run["losses_mwh"] == pytest.approx(grid.losses_mw.sum())
+        page = tmp_path / name / "report.html"
+        assert "DC" not in words(page)
+        assert 0.89 in [shape["y0"] for shape in figure(page, "Bus voltages")["layout"]["shapes"]]
+    assert runs["negotiated"]["hours_outside_limits"] == 0 < runs["price"]["hours_outside_limits"]
+    warned = [line.split(" saved")[0] for line in shown.splitlines() if "that saving comes with" in line]
+    assert warned == ["Following the price"] and "DC" not in shown
 
 
 def test_rooms_and_tanks_are_kept_apart(tmp_path):

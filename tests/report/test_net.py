@@ -71,7 +71,7 @@ def test_a_radial_net_whose_buses_share_one_place_is_drawn_as_a_tree(tmp_path):
     assert [round(3 * x / at[5][0]) for x, _ in at.values()] == [0, 1, 1, 2, 2, 3]
 
 
-@pytest.mark.parametrize("side", [4, 25])
+@pytest.mark.parametrize("side", [4, pytest.param(25, marks=pytest.mark.slow)])
 def test_in_a_mesh_neighbours_lie_near_each_other(tmp_path, side):
     lattice = np.arange(side * side).reshape(side, side)
     starts, ends = np.append(lattice[:-1], lattice[:, :-1]), np.append(lattice[1:], lattice[:, 1:])
