@@ -20,7 +20,6 @@ from dr_aggregator.flexibility.sets.interface import (
     RowHints,
     Sharing,
     added_by_site,
-    summed,
 )
 from dr_aggregator.flexibility.sets.placement import as_sites
 from dr_aggregator.flexibility.sets.polytope import Polytope
@@ -178,9 +177,15 @@ class JointResponder(Responder):
         self.sampled = np.any([part.sampled for part in parts], axis=0)
 
     def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
-        if len(self.parts) == 1:
-            return self.parts[0].respond_at(signals, at, rough)
-        return summed(signals.shape, (part.respond_where_loaded(signals, at, rough) for part in self.parts))
+        total = Responses.zeros(*signals.shape)
+        self.add_to(total, signals, at, rough)
+        return total
+
+    def add_to(
+        self, total: Responses, signals: FloatArray, at: Indices, rough: bool, stiffness: float = 1.0
+    ) -> None:
+        for part in self.parts:
+            part.add_to(total, signals, at, rough, stiffness)
 
     def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
         return np.any([part.commit_at(signals, at) for part in self.parts], axis=0)

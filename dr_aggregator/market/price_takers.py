@@ -97,9 +97,7 @@ class PriceTakers:
     def _respond(self, prices: FloatArray, rough: bool) -> Responses:
         total = Responses.zeros(len(self._at), self._periods)
         for responder, signals, reluctance in self._signals(prices):
-            places, part = responder.respond_where_loaded(signals, self._at, rough)
-            if part:
-                total.add(places, part, reluctance)
+            responder.add_to(total, signals, self._at, rough, reluctance)
         return total
 
     def _signals(self, prices: FloatArray) -> Iterator[tuple[Responder, FloatArray, float]]:

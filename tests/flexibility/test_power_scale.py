@@ -53,7 +53,17 @@ def test_ranges_and_middles_are_in_drawn_power(fleet):
     assert at_rest == pytest.approx(loads.middles())
 
 
-@pytest.mark.parametrize("fleet", FLEETS)
+def test_lossy_loads_respond_as_their_unscaled_twins_do_to_a_scaled_signal():
+    twin, signal = dict(FLEETS[1]), np.linspace(-0.1, 0.15, PERIODS)
+    scale = twin.pop("power_scale")
+    found = dra.StorageLoads(**FLEETS[1]).responder(dra.Sharing(0.5, 2.0)).respond(signal)
+    plain = dra.StorageLoads(**twin).responder(dra.Sharing(0.5 / scale, 2.0)).respond(signal * scale)
+    assert found.total == pytest.approx(plain.total * scale)
+    assert found.jacobian == pytest.approx(plain.jacobian * np.outer(scale, scale))
+    assert found.penalty == pytest.approx(plain.penalty)
+
+
+@pytest.mark.parametrize("fleet", FLEETS[::2])
 def test_the_response_has_its_own_slopes_and_penalty(fleet):
     responder, signal = dra.StorageLoads(**fleet).responder(dra.Sharing()), np.linspace(-0.1, 0.15, PERIODS)
     here, near = (
@@ -65,7 +75,7 @@ def test_the_response_has_its_own_slopes_and_penalty(fleet):
         here.jacobian @ signal, abs=1e-4
     )
     values = np.linalg.eigvalsh(here.jacobian)
-    assert -1e-9 < values[0] and 0 < values[-1] <= responder.weight_sums[0]
+    assert values[0] > -1e-9 and 0 < values[-1] <= responder.weight_sums[0]
 
 
 @pytest.mark.parametrize("vertices", [1, 4])

@@ -6,7 +6,9 @@ from scipy.optimize import linprog
 
 import dr_aggregator as dra
 from dr_aggregator.flexibility.sets.interface import BidRows
-from dr_aggregator.grid.lp.bids import _find_families
+from dr_aggregator.grid.lp.bids import BidBlock
+from dr_aggregator.grid.lp.program import Program
+from tests.flexibility.fleets import lp_support, random_fleet
 from tests.grid.nets import box, random_bid, two_buses
 
 
@@ -24,10 +26,36 @@ def test_bids_at_one_bus_each_take_their_cheapest_point(families, extra):
     assert price @ result.dispatch[1] == pytest.approx(expected, rel=1e-7)
 
 
-def test_the_rows_of_an_outer_bid_become_states():
-    rows = BidRows(96, ((1.0, 0), (0.912345678, 0))).matrix()
-    families = _find_families(rows, 95 - (rows[:, ::-1] != 0).argmax(axis=1))
-    assert {key: len(found) for key, found in families.items()} == {(1.0, 0): 190, (0.912345678, 0): 190}
+def attached(matrix):
+    """Return a program in which a block of these rows is all that some free columns draw."""
+    program, periods = Program(), matrix.shape[1]
+    drawn = program.add_columns(np.full(periods, -np.inf), np.full(periods, np.inf))
+    block = BidBlock(program, matrix)
+    block.attach(program.add_rows(np.zeros(periods), np.zeros(periods), np.eye(periods), drawn))
+    return program, drawn, block
+
+
+@pytest.mark.parametrize("scale", [None, tuple(np.repeat(np.linspace(0.6, 1.7, 24), 4))])
+def test_the_rows_of_an_outer_bid_become_states(scale):
+    rows = BidRows(96, ((1.0, 0), (1.0, 0), (0.912345678, 0)), scales=(None, scale, scale))
+    program, _, _ = attached(rows.matrix())
+    assert program.arrays().matrix.nnz == 2 * 96 + (3 if scale else 2) * (3 * 96 - 1)
+
+
+def test_a_block_follows_a_changing_scale_and_retention_in_place():
+    rng, block = np.random.default_rng(0), None
+    for seed, retention in enumerate((0.9, 0.9, 0.7)):
+        fleet, scale = random_fleet(seed, 1, 24, retention), rng.uniform(0.5, 2, 24)
+        bid = dra.Aggregation([dra.StorageLoads(**fleet, power_scale=scale)]).outer_bid()
+        if block is None:
+            program, drawn, block = attached(bid.A)
+        assert block.take_rows(bid.A)
+        block.set_bid(bid, "the site")
+        program.set_costs(drawn, price := rng.normal(size=24))
+        program.solve(np.inf)
+        assert price @ program.values(drawn) == pytest.approx(-lp_support(fleet, -price * scale), rel=1e-7)
+    assert not block.take_rows(BidRows(24, ((1.0, 0),)).matrix())
+    assert not block.take_rows(np.vstack([bid.A, rng.normal(size=24)]))
 
 
 def test_a_bid_may_be_bounded_by_general_rows_alone():

@@ -140,9 +140,10 @@ def test_each_site_obeys_within_its_own_reach(periods):
     for site, own in enumerate(alone):
         assert np.array(reach)[:, site] == same(list(own.reach()))
         setpoints = case.at(site, allocation.setpoints_mw)
-        assert setpoints.sum() == same(np.clip(dispatch[site, 0], own.reach().least, own.reach().most), 1e-6)
-        if periods == 1:
-            assert setpoints == same(flat(own.obey(dispatch[site]).setpoints_mw))
+        allowed = np.clip(dispatch[site, 0], own.reach().least, own.reach().most)
+        assert allocation.total_mw[site, 0] == same(allowed, 1e-6)
+        room = 1e-9 if periods == 1 else 1e-3 * np.linalg.norm(dispatch[site])
+        assert setpoints == same(flat(own.obey(dispatch[site]).setpoints_mw), room)
 
 
 def test_whole_profiles_are_physical_and_as_near_as_a_site_alone_gets():

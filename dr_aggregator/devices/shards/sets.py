@@ -19,7 +19,6 @@ from dr_aggregator.flexibility.sets.interface import (
     RowHints,
     Sharing,
     added_by_site,
-    summed,
 )
 from dr_aggregator.flexibility.splitting.first_period import Leeway, Reach
 
@@ -92,7 +91,10 @@ class _ShardedResponder(Responder):
         self.weight_sums, self.sampled = next(iter(call("join_responder", key, extent)), unjoined)
 
     def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
-        return summed(signals.shape, self._call("respond", self._key, signals, at, rough))
+        total = Responses.zeros(*signals.shape)
+        for places, part in self._call("respond", self._key, signals, at, rough):
+            total.add(places, part)
+        return total
 
     def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
         return np.any(self._call("commit", self._key, signals, at), axis=0)

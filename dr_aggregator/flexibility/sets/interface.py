@@ -143,6 +143,7 @@ class Responder(ABC):
 
     weight_sums: FloatArray  # (S,): what no slope of a site can exceed; 0 only where there is no load
     sampled: BoolArray  # (S,): where there are loads enough for an estimate
+    sites_at_once: int | None = None  # in `add_to`, if a call costs less than the memory for more Jacobians
 
     @abstractmethod
     def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
@@ -162,22 +163,15 @@ class Responder(ABC):
     def respond(self, signal: FloatArray) -> Response:
         return self.respond_at(signal[None], ONLY_SITE).one(0)
 
-    def respond_where_loaded(self, signals: FloatArray, at: Indices, rough: bool) -> "Partial":
-        """Return the places in `at` that have loads, and their responses. Zeros would be dear to add."""
+    def add_to(
+        self, total: Responses, signals: FloatArray, at: Indices, rough: bool, stiffness: float = 1.0
+    ) -> None:
+        """Add `respond_at` to a total, as `Responses.add` does. Sites without loads cost nothing."""
         places = np.flatnonzero(self.weight_sums[at])
-        return places, self.respond_at(signals[places], at[places], rough) if len(places) else None
-
-
-Partial = tuple[Indices, Responses | None]
-
-
-def summed(shape: tuple[int, ...], parts: Iterable[Partial]) -> Responses:
-    """Return the sum of some parts' responses to signals of this shape."""
-    total = Responses.zeros(*shape)
-    for places, part in parts:
-        if part:
-            total.add(places, part)
-    return total
+        step = self.sites_at_once or len(at)
+        for first in range(0, len(places), step):
+            some = places[first : first + step]
+            total.add(some, self.respond_at(signals[some], at[some], rough), stiffness)
 
 
 def profiles_held_back(responder: Responder, signal: FloatArray, periods: int, margin: float) -> FloatArray:

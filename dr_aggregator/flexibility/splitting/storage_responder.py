@@ -34,6 +34,8 @@ class StorageResponder(Responder):
     With a power scale, the distance from the reference is measured in p, where the sets have their form.
     """
 
+    sites_at_once = 16  # their Jacobians stay in the processor's cache
+
     def __init__(self, loads: Surveyed, reference: FloatArray, weight: FloatArray, relaxed: bool) -> None:
         self._chains, self._placement, self._forms = chains, placement, _ = loads[:3]
         self._reference, self._weight = frozen(reference), frozen(weight)

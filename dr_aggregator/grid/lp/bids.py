@@ -1,61 +1,92 @@
 """A polytope as a block of the OPF.
 
-Most rows of a bid bound one period's power, or a sum of r**(j − i) × power[i] over the periods i up to j.
-Stated as bounds on the power and on a state s[j] = r s[j − 1] + power[j], they take O(D) entries, not O(D²).
+Most rows of a bid bound one period's power, or a decaying sum of the powers up to some period j. Stated as
+bounds on the power and on a state s[j] = kept[j] s[j − 1] + power[j], they take O(D) entries, not O(D²).
+For a retention r and a power scale c, kept[j] is r c[j] / c[j − 1].
 """
 
-from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-import pyomo.core as pyo
+from scipy import sparse
 from scipy.optimize import linprog
 
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.rows import row_sizes
 from dr_aggregator.grid.lp.program import Ids, Program, State
+
+_SAME = 1e-12  # between two rows' ratios of neighbouring entries: room for rounding, and no more
+_MOST_GROWTH = 100.0  # of a period's power in a later state; more would magnify the solver's tolerance
+
+
+class _Family(NamedTuple):
+    """Rows that are each a multiple of one of the states of a recursion."""
+
+    rows: Indices
+    first: int  # the period of its first state
+    kept: FloatArray  # of the state before, for each state
+
+
+class _Layout:
+    """Which rows of a matrix are bounds, and on what: the powers come first, then each family's states."""
+
+    def __init__(self, matrix: FloatArray) -> None:
+        (rows, periods), nonzero = matrix.shape, matrix != 0
+        last = periods - 1 - nonzero[:, ::-1].argmax(axis=1)
+        general, position = nonzero.sum(axis=1) != 1, last.copy()
+        self.kept, self.periods = np.empty(0), np.empty(0, np.int64)  # of each state
+        for family in _find_families(matrix, last):
+            general[family.rows] = False
+            position[family.rows] += periods + len(self.kept) - family.first
+            self.kept = np.append(self.kept, family.kept)
+            self.periods = np.append(self.periods, family.first + np.arange(len(family.kept)))
+        self.general, self.bounding = np.flatnonzero(general), np.flatnonzero(~general)
+        self.factors, self.positions = matrix[np.arange(rows), last][~general], position[~general]
+        self.sizes = row_sizes(matrix[general])
+        self.general_rows = matrix[general] / self.sizes[:, None]
 
 
 class BidBlock:
     """The bids that have the rows `matrix`. It is in the program after `attach`."""
 
     def __init__(self, program: Program, matrix: FloatArray) -> None:
-        self.matrix, self._program = matrix, program
-        rows, periods = matrix.shape
-        nonzero = matrix != 0
-        last = periods - 1 - nonzero[:, ::-1].argmax(axis=1)
-        single = nonzero.sum(axis=1) == 1
-        families = _find_families(matrix, last)
-        general = ~single
-        for members in families.values():
-            general[members] = False
-        self._general, self._bounding = np.flatnonzero(general), np.flatnonzero(~general)
-        self._factors = matrix[np.arange(rows), last][self._bounding]
-        self._sizes = np.abs(matrix[general]).max(axis=1)
-        self._sizes[self._sizes == 0] = 1.0
-
-        self._families = keys = list(families)
-        self._stretches = [(f, j) for f, (_, first) in enumerate(keys) for j in range(first, periods)]
-        position = last.copy()
-        for f, members in enumerate(families.values()):
-            position[members] += periods + self._stretches.index((f, keys[f][1])) - keys[f][1]
-        self._positions = position[self._bounding]
+        self.matrix, self._layout, self._program = matrix, _Layout(matrix), program
 
     def attach(self, links: Ids) -> None:
         """Add the block to what the aggregator with the rows `links` draws."""
-        program, block = self._program, self._program.new_block()
-        block.power = pyo.Var(range(len(links)))
-        block.state = pyo.Var(self._stretches)
-        block.dynamics = pyo.ConstraintList()
-        for f, j in self._stretches:
-            retention, first = self._families[f]
-            kept = retention * block.state[f, j - 1] if j > first else 0.0
-            block.dynamics.add(block.state[f, j] - kept - block.power[j] == 0)
-        program.compile(block, links)
-        power = block.power.ids
-        self._columns, self._dynamics = np.concatenate([power, block.state.ids]), block.dynamics.ids
-        free = np.full(len(self._general), np.inf)
-        self._rows = program.add_rows(-free, free, self.matrix[self._general] / self._sizes[:, None], power)
+        program, layout, periods = self._program, self._layout, len(links)
+        states, ones = np.arange(len(layout.kept)), np.ones(len(layout.kept))
+        free = np.full(periods + len(states), np.inf)
+        self._columns = program.add_columns(-free, free, -sparse.eye_array(periods, len(free)), links)
+        entries = np.column_stack([-ones, -layout.kept, ones]).ravel()
+        columns = np.column_stack([layout.periods, periods + states - 1, periods + states]).ravel()
+        dynamics = sparse.csr_array(
+            (entries, columns, 3 * np.arange(len(states) + 1)), (len(states), len(free))
+        )
+        dynamics.eliminate_zeros()
+        self._dynamics = program.add_rows(0 * ones, 0 * ones, dynamics, self._columns)
+        free = np.full(len(layout.general), np.inf)
+        self._rows = program.add_rows(-free, free, layout.general_rows, self._columns[:periods])
+
+    def take_rows(self, matrix: FloatArray) -> bool:
+        """Change to these rows if at most their retentions and scales are new; return whether it did.
+
+        The block then keeps its place in the program, and in the basis.
+        """
+        if np.array_equal(matrix, self.matrix):
+            return True
+        old, new = self._layout, _Layout(matrix)
+        if not (
+            np.array_equal(old.periods, new.periods) and np.array_equal(old.general_rows, new.general_rows)
+        ):
+            return False
+        changed = np.flatnonzero(new.kept != old.kept)
+        before = self._columns[matrix.shape[1] + changed - 1]
+        self._program.set_entries(self._dynamics[changed], before, -new.kept[changed])
+        self.matrix, self._layout = matrix, new
+        return True
 
     def state(self) -> State:
         ids = {"columns": self._columns, "dynamics": self._dynamics, "rows": self._rows}
@@ -72,17 +103,18 @@ class BidBlock:
 
     def set_bid(self, bid: Polytope, owner: str) -> None:
         """Take the right-hand side of a bid with the same rows."""
+        layout = self._layout
         lower, upper = np.full(len(self._columns), -np.inf), np.full(len(self._columns), np.inf)
-        limits, rising = bid.b[self._bounding] / self._factors, self._factors > 0
-        np.minimum.at(upper, self._positions[rising], limits[rising])
-        np.maximum.at(lower, self._positions[~rising], limits[~rising])
+        limits, rising = bid.b[layout.bounding] / layout.factors, layout.factors > 0
+        np.minimum.at(upper, layout.positions[rising], limits[rising])
+        np.maximum.at(lower, layout.positions[~rising], limits[~rising])
         if np.isneginf(bid.b).any() or (lower > upper + 1e-9 * np.maximum(np.abs(upper), 1.0)).any():
             raise _empty(owner)
         if not np.isfinite([lower[: bid.periods], upper[: bid.periods]]).all():
             _require_bounded(bid, owner)
         # Rounding can cross the two bounds of a quantity that has no freedom.
         self._program.set_bounds(self._columns, np.minimum(lower, upper), upper)
-        self._program.set_row_bounds(self._rows, -np.inf, bid.b[self._general] / self._sizes)
+        self._program.set_row_bounds(self._rows, -np.inf, bid.b[layout.general] / layout.sizes)
 
     def remove(self) -> None:
         self._program.remove(self._columns, np.concatenate([self._dynamics, self._rows]))
@@ -107,17 +139,24 @@ def _require_bounded(bid: Polytope, owner: str) -> None:
         raise InputError(f"{owner}: the bid is unbounded in period {period}; limit the power both ways")
 
 
-def _find_families(matrix: FloatArray, last: np.ndarray) -> dict[tuple[float, int], list[int]]:
-    """Return the rows that are multiples of a geometric sum, by its retention and its first period."""
+def _find_families(matrix: FloatArray, last: Indices) -> list[_Family]:
+    """Return the families that save entries. The longest row left gives a recursion, and others join it."""
     counts, first = (matrix != 0).sum(axis=1), (matrix != 0).argmax(axis=1)
-    rows = np.flatnonzero((counts > 1) & (counts == last - first + 1))
-    scaled = matrix[rows] / matrix[rows, last[rows], None]
-    # Rounded, so that the rows of one family agree on it.
-    retention = np.round(scaled[np.arange(len(rows)), last[rows] - 1], 13).clip(0.0, 1.0)
-    ages = np.maximum(last[rows, None] - np.arange(matrix.shape[1]), 0)
-    fits = (np.abs(scaled - (scaled != 0) * retention[:, None] ** ages) < 1e-10).all(axis=1)
-    families = defaultdict(list)
-    for row, r in zip(rows[fits].tolist(), retention[fits].tolist(), strict=True):
-        families[r, int(first[row])].append(row)
-    periods = matrix.shape[1]
-    return {key: found for key, found in families.items() if counts[found].sum() > 3 * (periods - key[1])}
+    left = np.flatnonzero((counts > 1) & (counts == last - first + 1))
+    left = left[np.argsort(-counts[left], kind="stable")]
+    with np.errstate(all="ignore"):
+        ratios = matrix[:, :-1] / matrix[:, 1:]
+    families = []
+    while len(left):
+        row, start, end = left[0], first[left[0]], last[left[0]]
+        kept, sizes = ratios[row, start:end], np.abs(matrix[row, start : end + 1])
+        members = left[:1]
+        if kept.min() > 0 and (np.maximum.accumulate(sizes) <= _MOST_GROWTH * sizes).all():
+            near = left[(first[left] == start) & (np.abs(ratios[left, start] - kept[0]) <= _SAME)]
+            beyond = np.arange(start, end) >= last[near, None]
+            members = near[((np.abs(ratios[near, start:end] - kept) <= _SAME) | beyond).all(axis=1)]
+            if counts[members].sum() > 3 * len(sizes):
+                # Rounded, so that a constant retention comes out the same in every period.
+                families.append(_Family(members, int(start), np.append(0.0, np.round(kept, 13))))
+        left = left[~np.isin(left, members, kind="table")]
+    return sorted(families, key=lambda family: family.rows.min())
