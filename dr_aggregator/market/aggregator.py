@@ -1,6 +1,6 @@
 """The aggregator's side of one horizon: bid for the loads on offer, then split the dispatch among them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple
@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from dr_aggregator.flexibility.aggregation import Aggregation, JointResponder
-from dr_aggregator.flexibility.arrays import FloatArray, Indices
+from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.bids.margin import WithMargin
 from dr_aggregator.flexibility.bids.tangent import tangent_bids
-from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, RowHints, Sharing
+from dr_aggregator.flexibility.sets.interface import Biddable, BidRows, LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.splitting.disaggregation import Split, split_rolling, split_target
 from dr_aggregator.flexibility.splitting.first_period import JointLeeway, Reach, signals_for
@@ -62,7 +62,7 @@ class Portfolio:
     """The offers of one horizon, in MW.
 
     With a number of `sites`, prices, dispatches and totals have a first axis with an entry for each site,
-    and bids and classes come in a list.
+    and bids come in a list.
     """
 
     def __init__(self, offers: Sequence[Offered], bidding: Bidding, sites: int | None = None) -> None:
@@ -101,22 +101,6 @@ class Portfolio:
                 classes[kind] = WithMargin(loads, at_rest.totals, self._bidding.margin)
         return classes
 
-    def _for_each_site(self, answer: Callable[[str, Indices], Sequence[Any]]) -> list[dict[str, Any]]:
-        """Collect the answers of each class for the sites at which it has loads."""
-        by_site: list[dict[str, Any]] = [{} for _ in self._at]
-        for kind, (loads, _) in self._members.items():
-            at = self._at if self.sites is None else np.flatnonzero(loads.site_counts)
-            for site, own in zip(at, answer(kind, at) if len(at) else [], strict=True):
-                by_site[site][kind] = own
-        return by_site
-
-    @cached_property
-    def classes(self) -> Any:
-        """The sets behind the bids, by class. `cheapest` asks those of all sites at once."""
-        return self._as_asked(
-            self._for_each_site(lambda kind, at: [_AtSite(self._classes[kind], site) for site in at])
-        )
-
     def bids(self) -> Any:
         """Return a `Polytope` for each class."""
         return self._as_asked(
@@ -129,13 +113,17 @@ class Portfolio:
     def compact_bids(self) -> list[dict[str, tuple[BidRows, FloatArray]]]:
         """Return each site's bids as their rows and right-hand sides, without the rows' dense matrices."""
         rows = self._bidding.retentions, self._bidding.window_step
-        return self._for_each_site(lambda kind, at: tangent_bids(self._classes[kind], at, *rows))
-
-    def boxes(self) -> list[FloatArray]:
-        """Return the right-hand sides with which each class's bid would begin: those of I and -I."""
-        return [self._as_asked(self._box(loads)) for loads in self._classes.values()]
+        by_site: list[dict[str, tuple[BidRows, FloatArray]]] = [{} for _ in self._at]
+        for kind, (loads, _) in self._members.items():
+            at = self._at if self.sites is None else np.flatnonzero(loads.site_counts)
+            for site, bid in zip(
+                at, tangent_bids(self._classes[kind], at, *rows) if len(at) else [], strict=True
+            ):
+                by_site[site][kind] = bid
+        return by_site
 
     def _box(self, loads: Biddable) -> FloatArray:
+        """Return each site's supports in I and -I, with which every bid begins."""
         return np.array(loads.supports_at([BidRows(loads.periods, ())] * len(self._at), self._at))
 
     def first_ranges(self) -> FloatArray:
@@ -245,23 +233,3 @@ def site_sets(offers: Sequence[Offered], sites: int) -> list[Aggregation | None]
         return [None] * sites
     loads = Aggregation([offer.loads.placed(offer.sites, sites) for offer in offers])
     return [loads.at_site(site) if count else None for site, count in enumerate(loads.site_counts)]
-
-
-class _AtSite(Biddable):
-    """One site of a set, as if it were the only one."""
-
-    def __init__(self, loads: Biddable, site: int) -> None:
-        self._loads, self._site = loads, site
-
-    @property
-    def periods(self) -> int:
-        return self._loads.periods
-
-    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray:
-        return self._loads.cheapest_at(prices, at + self._site)
-
-    def hints_at(self, at: Indices) -> list[RowHints]:
-        return self._loads.hints_at(at + self._site)
-
-    def supports_at(self, rows: Sequence[BidRows], at: Indices) -> list[FloatArray]:
-        return self._loads.supports_at(rows, at + self._site)

@@ -84,13 +84,12 @@ def test_each_site_bids_and_answers_as_it_would_alone(bidding):
     whole, alone = case.portfolios(bidding)
     prices = case.rng.normal(size=(SITES, 2, PERIODS))
     bids, cheapest, ranges = whole.bids(), whole.cheapest(prices), whole.first_ranges()
-    assert bids[3] == whole.classes[3] == {}
+    assert bids[3] == {}
     for site, own in enumerate(alone):
         assert list(bids[site]) == list(own.bids())
         for kind, bid in own.bids().items():
             np.testing.assert_allclose(bids[site][kind].A, bid.A)
             assert bids[site][kind].b == same(bid.b)
-            assert whole.classes[site][kind].cheapest(prices[site, 1]) == same(cheapest[kind][site, 1])
         for kind, totals in cheapest.items():
             assert totals[site] == same(own.cheapest(prices[site]).get(kind, 0))
         sides = [bid.b for bid in bids[site].values()]

@@ -151,7 +151,7 @@ class StorageLoads(LoadSet):
             alike.setdefault((tuple(first for _, first in own.families), own.family_scales()), []).append(
                 place
             )
-        found = {}
+        found: dict[int, FloatArray] = {}
         for (firsts, scales), places in alike.items():
             retentions = np.array([[r for r, _ in rows[place].families] for place in places], np.float64)
             supports = self._family_supports(retentions, np.array(firsts, np.int64), scales, at[places])
