@@ -165,7 +165,7 @@ def test_modes_with_polytopes_are_left_out_for_many_sites_unless_named(tmp_path)
     reasons = {
         name: compare._why_not(compare._variant(prepared, *run), False) for name, run in compare.RUNS.items()
     }
-    assert {name for name, reason in reasons.items() if reason} == {
+    assert {name for name, reason in reasons.items() if "polytopes for 2,080 sites" in str(reason)} == {
         "outer_pooled",
         "outer_per_class",
         "negotiated",
