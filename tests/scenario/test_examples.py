@@ -1,12 +1,15 @@
 """The files in scenarios/: each is sound as it stands, and a shortened form shows its effect."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import dr_aggregator as dra
+from dr_aggregator.cli import app
 from dr_aggregator.results.events import responses_against
 from dr_aggregator.scenario.prepare import prepare
 
@@ -29,6 +32,31 @@ def test_an_example_opens_with_its_question_and_is_ready_to_run(name):
     assert re.fullmatch(r"# .+\?", question)
     assert question[2:] in (FOLDER / "README.md").read_text("utf-8")
     assert prepare(FOLDER / f"{name}.toml").fleets
+
+
+@pytest.mark.parametrize("name", ["village", "feeder", "heat_pumps", "million", "stress", "transmission"])
+def test_init_writes_an_example_with_a_command_for_the_new_file(name, tmp_path):
+    assert CliRunner().invoke(app, ["init", "--example", name, str(tmp_path / "mine.toml")]).exit_code == 0
+    written, shipped = (path.read_text("utf-8") for path in (tmp_path / "mine.toml", FOLDER / f"{name}.toml"))
+    assert tomllib.loads(written) == tomllib.loads(shipped)
+    assert re.search(r"dr-aggregator \w+ mine\.toml", written)
+
+
+def test_init_lists_the_examples_for_an_unknown_one_and_writes_nothing(tmp_path):
+    with pytest.raises(dra.InputError, match=r"'town' is unknown; choose from .*village"):
+        CliRunner().invoke(app, ["init", "--example", "town", str(tmp_path)], catch_exceptions=False)
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_following_the_price_overloads_the_village_and_the_equilibrium_does_not(tmp_path):
+    pytest.importorskip("simbench")
+    night = {"start": "2024-01-17T21:00:00", "hours": 10, "step_minutes": 60, "horizon_hours": 12}
+    price, equilibrium = (shortened("village", tmp_path, mode, **night) for mode in ("price", "equilibrium"))
+    assert price["max_ac_loading_percent"] > 200 and price["min_vm_pu"] < 0.9 < equilibrium["min_vm_pu"]
+    assert equilibrium["max_ac_loading_percent"] == pytest.approx(100, abs=0.5)
+    assert equilibrium["ev_unserved_kwh"] == equilibrium["comfort_violation_kh"] == 0
+    assert pd.read_csv(tmp_path / "equilibrium" / "sites.csv")["bus"].nunique() == 93
 
 
 def test_on_the_congested_net_only_negotiated_plans_are_deliverable(tmp_path):
