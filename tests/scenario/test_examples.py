@@ -51,7 +51,7 @@ def test_init_lists_the_examples_for_an_unknown_one_and_writes_nothing(tmp_path)
 @pytest.mark.slow
 def test_following_the_price_overloads_the_village_and_the_equilibrium_does_not(tmp_path):
     pytest.importorskip("simbench")
-    night = {"start": "2024-01-17T21:00:00", "hours": 10, "step_minutes": 60, "horizon_hours": 12}
+    night = {"start": "2024-01-17T16:00:00", "hours": 12, "step_minutes": 60, "horizon_hours": 16}
     price, equilibrium = (shortened("village", tmp_path, mode, **night) for mode in ("price", "equilibrium"))
     assert price["max_ac_loading_percent"] > 200 and price["min_vm_pu"] < 0.9 < equilibrium["min_vm_pu"]
     assert equilibrium["max_ac_loading_percent"] == pytest.approx(100, abs=0.5)
