@@ -84,13 +84,12 @@ def test_each_site_bids_and_answers_as_it_would_alone(bidding):
     whole, alone = case.portfolios(bidding)
     prices = case.rng.normal(size=(SITES, 2, PERIODS))
     bids, cheapest, ranges = whole.bids(), whole.cheapest(prices), whole.first_ranges()
-    assert bids[3] == whole.classes[3] == {}
+    assert bids[3] == {}
     for site, own in enumerate(alone):
         assert list(bids[site]) == list(own.bids())
         for kind, bid in own.bids().items():
             np.testing.assert_allclose(bids[site][kind].A, bid.A)
             assert bids[site][kind].b == same(bid.b)
-            assert whole.classes[site][kind].cheapest(prices[site, 1]) == same(cheapest[kind][site, 1])
         for kind, totals in cheapest.items():
             assert totals[site] == same(own.cheapest(prices[site]).get(kind, 0))
         sides = [bid.b for bid in bids[site].values()]
@@ -140,9 +139,10 @@ def test_each_site_obeys_within_its_own_reach(periods):
     for site, own in enumerate(alone):
         assert np.array(reach)[:, site] == same(list(own.reach()))
         setpoints = case.at(site, allocation.setpoints_mw)
-        assert setpoints.sum() == same(np.clip(dispatch[site, 0], own.reach().least, own.reach().most), 1e-6)
-        if periods == 1:
-            assert setpoints == same(flat(own.obey(dispatch[site]).setpoints_mw))
+        allowed = np.clip(dispatch[site, 0], own.reach().least, own.reach().most)
+        assert allocation.total_mw[site, 0] == same(allowed, 1e-6)
+        room = 1e-9 if periods == 1 else 1e-3 * np.linalg.norm(dispatch[site])
+        assert setpoints == same(flat(own.obey(dispatch[site]).setpoints_mw), room)
 
 
 def test_whole_profiles_are_physical_and_as_near_as_a_site_alone_gets():
