@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
@@ -56,7 +54,7 @@ class Bids:
     def update(self, bids: dict[Key, Polytope]) -> None:
         self._bids = bids
         for key, block in list(self.blocks.items()):
-            if key not in bids or not np.array_equal(block.matrix, bids[key].A):
+            if key not in bids or not block.take_rows(bids[key].A):
                 self.blocks.pop(key).remove()
         for key, bid in bids.items():
             if key not in self.blocks:

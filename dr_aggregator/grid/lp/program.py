@@ -72,14 +72,11 @@ class Program:
         """Return an empty Pyomo block, to be filled and then compiled. The program does not keep it."""
         return pyo.Block(concrete=True)
 
-    def compile(self, block: Any, links: Ids | None = None) -> None:
+    def compile(self, block: Any) -> None:
         """Pass a block to HiGHS, and give each of its variables and constraints a flat array `.ids`."""
         for variable in block.component_objects(pyo.Var):
             bounds = np.array([entry.bounds for entry in variable.values()], dtype=float).reshape(-1, 2)
-            if links is not None and variable is block.power:
-                variable.ids = self.add_columns(*_open_ended(bounds), -sparse.eye_array(len(links)), links)
-            else:
-                variable.ids = self.add_columns(*_open_ended(bounds))
+            variable.ids = self.add_columns(*_open_ended(bounds))
             variable.id_at = dict(zip(variable.keys(), variable.ids.tolist(), strict=True))
         for constraint in block.component_objects(pyo.Constraint):
             columns, coefficients, starts, limits, constants = [], [], [0], [], []

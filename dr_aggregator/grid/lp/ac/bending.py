@@ -17,7 +17,7 @@ from dr_aggregator.grid.flow.model import AcModel, summing
 from dr_aggregator.grid.topology import Topology
 
 _MOST_DIRECTIONS, _MOST_ROWS = 400, 3000
-_LEAST_GAIN = 0.03  # by which the loads undo a move of their own, through the prices that it changes
+_LEAST_GAIN = 0.1  # by which the loads undo a move of their own, through the prices that it changes
 _SAFETY = 1.2  # low voltages make the losses bend more, and too little curvature is worse than too much
 
 
