@@ -24,12 +24,13 @@ from dr_aggregator.grid.lp.responsive.step import has_few_sites
 from dr_aggregator.grid.lp.solution import Solution
 from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.sites import aggregator_of, describe
-from dr_aggregator.market.equilibrium import ROUNDED_MISS, find_equilibrium, guessed
+from dr_aggregator.market.equilibrium import find_equilibrium, guessed
 from dr_aggregator.market.mixtures import Mixtures
 from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
 from dr_aggregator.market.outcomes import EquilibriumResult, OpfResult, Settlement, Tables
 from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, Question
+from dr_aggregator.market.prices.search import ROUNDED_MISS
 
 Profiles = Mapping[Any, ArrayLike]
 
@@ -87,9 +88,10 @@ class Operator:
         self._settled_mw: FloatArray | None = None  # the units' last output, from which they ramp
         self._stored_mwh: FloatArray | None = None  # in the net's controllable storages
         self._plan: Solution | None = None  # this step's dispatch
+        self._markups: FloatArray | None = None  # its prices less the price series, if it is an equilibrium
         self._talks: Negotiation | None = None
         self._guess_mw: FloatArray | None = None  # the units' output in the last step's dispatch, moved on
-        self._last: dict[str, FloatArray] = {}  # its draws, and their prices less the price series
+        self._last: dict[str, FloatArray] = {}  # its draws and its markups, moved on
         self._warm: WarmStart | None = None
 
     def dispatch(
@@ -163,18 +165,19 @@ class Operator:
             fixed, least_cost = self._update([self._responsive], conditions, fixed_mw), -np.inf
             first = (
                 guessed(self._last["draw_mw"], self._last["markups"] + _tariff(conditions))
-                if self._last
+                if "markups" in self._last
                 else serve(fixed)
             )
         cleared = yield from find_equilibrium(
             self._responsive, first, least_cost, takers, fixed, max_rounds, serve
         )
         result = replace(self._adopt(cleared.solution), dispatch=self._by_name(cleared.answered_mw))
+        self._markups = cleared.solution.draw_prices - _tariff(conditions)
         return EquilibriumResult(
             **vars(result),
             lower_bound=cleared.lower_bound,
             rounds=cleared.rounds,
-            load_prices=self._by_name(cleared.solution.draw_prices),
+            load_prices=self._by_name(cleared.load_prices),
             mismatch_mw=cleared.mismatch_mw,
         )
 
@@ -227,12 +230,8 @@ class Operator:
             stored_mwh - self._settings.step_hours * output[units.storages], least, most
         )
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
-        self._last = {}
-        if plan and conditions.periods == self._periods:
-            self._last = {
-                "draw_mw": shifted(plan.draw_mw),
-                "markups": shifted(plan.draw_prices - _tariff(conditions)),
-            }
+        kept = {"draw_mw": plan and plan.draw_mw, "markups": self._markups}
+        self._last = {name: shifted(values) for name, values in kept.items() if values is not None}
         self._new_plan()
         ac = self._checker().run(horizon, output, solution.draw_mw[0]) if ac_check else None
         if self._limits and solution.taps is not None:
@@ -328,7 +327,7 @@ class Operator:
             self._talks.close()
         if self._mixtures:
             self._mixtures.clear()
-        self._plan = self._talks = None
+        self._plan = self._talks = self._markups = None
 
     def _new_opf(self, periods: int, chords: bool = True, caution: float = 1.0) -> Opf:
         return Opf(self.network, self._buses, periods, self._settings, chords, self._limits, caution)

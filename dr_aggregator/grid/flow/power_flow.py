@@ -87,7 +87,7 @@ class PowerFlow:
         self._equations.fed[:], self._equations.consumed[:] = self._fed, self._consumed
         self._iterate_twice(periods)
         if self._start_taps.size:
-            for t in periods:
+            for t in range(len(periods)):
                 self._control(t)
         if len(failed := periods[~self._solved]):
             self._back_off(failed)

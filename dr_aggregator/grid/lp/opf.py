@@ -112,7 +112,7 @@ class Opf:
         self._guess_mw = guess_mw, fixed_mw if guess_draw_mw is None else guess_draw_mw
         program, conditions = self.program, horizon.conditions
         program.restart()
-        most_mw, import_limit_mw = horizon.max_mw, conditions.import_limit_mw
+        most_mw, import_limit_mw = horizon.max_mw, np.asarray(conditions.import_limit_mw)
         if self.limits:  # leave room for the error in the losses
             room_mw = self._caution * import_margin_mw(horizon)
             most_mw = np.maximum(most_mw - room_mw[:, None] * horizon.is_grid, horizon.min_mw)

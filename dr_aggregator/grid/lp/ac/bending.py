@@ -6,7 +6,6 @@ that of the DC flows in the branches' resistances. Voltages and currents bend as
 to their share of the price.
 """
 
-from dr_aggregator.grid.horizon import Horizon
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.flow.model import AcModel, summing
+from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.topology import Topology
 
 _MOST_DIRECTIONS, _MOST_ROWS = 400, 3000

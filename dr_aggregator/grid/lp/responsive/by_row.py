@@ -74,7 +74,7 @@ def solve_by_row(
     )
     price = max(float(np.median(np.abs(anchors))), 1.0)
     bounds = lp.lower[moves], lp.upper[moves], whole.lower[order] - shift, whole.upper[order] - shift
-    scaled = Arrays(whole.cost[moves] / price, *(bound / mw for bound in bounds), by_move[order])
+    scaled = Arrays._make([whole.cost[moves] / price, *(bound / mw for bound in bounds), by_move[order]])
     found = minimise_responding(scaled, curvature[moves] * mw / price, response * price / mw, deadline)
 
     duals, steps = np.zeros(len(lp.row_lower)), np.zeros(len(values))

@@ -1,0 +1,1 @@
+"""The operator's search for the prices of an equilibrium."""
