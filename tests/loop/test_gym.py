@@ -108,7 +108,7 @@ def test_a_bad_action_is_refused(tmp_path):
 
 def test_nothing_piles_up_over_episodes(tmp_path):
     env, counts = gymnasium.make(ID, scenario=write_scenario(tmp_path, more=NO_AC)), []
-    Counter(iter(()))  # its first use fills the caches of every Mapping class
+    Counter(n for n in range(1))  # its first generator fills the caches of every Mapping class
     for number in range(25):
         episode(env, lambda t: [0, 0], seed=1)
         if number in (4, 24):

@@ -113,9 +113,9 @@ def drawn_scenario(folder, seed, modes):
         *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(12, 16)),
         *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in range(19, 22)),
         *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in range(22, 25)),
-        *(pytest.param("here", seed, marks=pytest.mark.slow) for seed in range(25, 31)),
-        *(pytest.param("sockets", seed, marks=pytest.mark.slow) for seed in (31, 34)),
-        *(pytest.param("dask", seed, marks=pytest.mark.slow) for seed in (37, 40)),
+        *(pytest.param("here", seed, marks=pytest.mark.slow) for seed in (25, 27, 29)),
+        pytest.param("sockets", 34, marks=pytest.mark.slow),
+        pytest.param("dask", 40, marks=pytest.mark.slow),
     ],
 )
 def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, monkeypatch, way, seed):

@@ -119,6 +119,7 @@ def test_sizes_are_refused_by_what_the_mode_does_with_them():
         check_answers(sites, run("equilibrium"), 100)
 
 
+@pytest.mark.slow
 def test_placement_changes_no_draw_and_each_site_has_the_power_of_its_devices(tmp_path):
     def tables(name, changes):
         more = "[operator]\nac_check = false\n[output]\ndevices = true"

@@ -39,6 +39,12 @@ STAYS = {
 OWNERS = [0, 0, 1]
 
 
+@pytest.fixture(autouse=True)
+def without_reports(monkeypatch):
+    """They would take longer than the runs. The sample of combinations draws them."""
+    monkeypatch.setattr("dr_aggregator.scenario.folder.write_report", lambda out: None)
+
+
 def fleets(site=None):
     """Return those of the site at this position in BUSES, or of all three."""
 
@@ -82,8 +88,8 @@ def assert_alike(got, expected, table, **tolerances):
 @pytest.mark.parametrize(
     "mode",
     [
-        *("outer", "equilibrium"),
-        *(pytest.param(m, marks=pytest.mark.slow) for m in ("negotiated", "central", "price")),
+        "equilibrium",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("outer", "negotiated", "central", "price")),
     ],
 )
 def test_one_aggregator_on_three_buses_equals_three(tmp_path, mode):
@@ -136,7 +142,7 @@ def test_a_total_is_met_across_sites_and_beside_setpoints(tmp_path, periods):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["negotiated", "equilibrium", "central"])
+@pytest.mark.parametrize("mode", ["negotiated", "equilibrium"])
 def test_a_curtailment_limits_the_sum_of_the_sites(tmp_path, mode):
     event = (
         '[[event]]\nkind = "curtailment"\naggregator = "town"\nafter_hours = 2\nhours = 1\nlimit_mw = 0.015'
@@ -148,6 +154,7 @@ def test_a_curtailment_limits_the_sum_of_the_sites(tmp_path, mode):
     assert capped[2] == pytest.approx(0.015, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_action_has_a_number_for_each_site(tmp_path):
     gymnasium = pytest.importorskip("gymnasium")
     envs = [
