@@ -107,6 +107,7 @@ def test_one_aggregator_on_three_buses_equals_three(tmp_path, mode):
     np.testing.assert_allclose(series["realised_price"] * series["realised_mw"], bills)
 
 
+@pytest.mark.slow
 def test_a_command_by_bus_equals_one_for_each_aggregator(tmp_path):
     def wish(bus, site):
         return site.min_mw + (site.max_mw - site.min_mw) * bus / 2.5  # too much at bus 3
@@ -121,7 +122,7 @@ def test_a_command_by_bus_equals_one_for_each_aggregator(tmp_path):
     assert missed[3] > 1e-4 > 1e-9 > missed[[1, 2]].abs().max()
 
 
-@pytest.mark.parametrize("periods", [1, 4])
+@pytest.mark.parametrize("periods", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_total_is_met_across_sites_and_beside_setpoints(tmp_path, periods):
     with dra.Simulation(one(tmp_path)) as sim:
         seen = sim.observe()
