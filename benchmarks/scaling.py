@@ -65,18 +65,15 @@ def write_scenario(folder: Path, loads: int, more: str = "") -> Path:
 
 def measure(loads: int, mode: str) -> Row:
     from dr_aggregator.devices.fleet import Fleet
-    from dr_aggregator.flexibility.sets import storage
     from dr_aggregator.grid.ac import AcCheck
     from dr_aggregator.loop.recorder import Recorder
-    from dr_aggregator.market import aggregator, equilibrium, negotiation, offers, operator, rounds
+    from dr_aggregator.market import aggregator, equilibrium, negotiation, offers, operator
 
     spent: Counter[str] = Counter()
     for part, owner, names in (
         ("devices", Fleet, "offer advance"),
         ("bid", aggregator.Portfolio, "bids"),
-        ("answers", rounds, "answer_query"),
-        ("answers", aggregator.Portfolio, "demand"),
-        ("answers", storage.StorageLoads, "cheapest"),
+        ("answers", aggregator.Portfolio, "demand cheapest"),
         ("opf", equilibrium, "solve_responsive"),
         ("opf", offers.Bids, "solve"),
         ("opf", operator.Operator, "dispatch negotiate settle"),
