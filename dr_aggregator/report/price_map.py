@@ -14,11 +14,13 @@ from dr_aggregator.report.text import decimals, number
 
 _MOST_ROWS = 150
 _MOST_CELLS = 30_000
+_MID_STEP = 0.499  # a cell spans its step, and is named after the step's start
 _MOST_TICKS = 16
 _NOTABLE = 1e-3  # of the usual price: a smaller difference between buses gets no map
 _PRICES = ["#fff7d6", "#a1dab4", "#41b6c4", "#2c7fb8", "#253494"]
 _DIFFERENCES = ["#1b7837", "#a6dba0", "#f7f7f7", "#fdb863", "#b35806"]
-_BELOW, _ABOVE = "#000000", "#e7298a"  # black and pink
+_BELOW, _ABOVE, _FAR_ABOVE = "#000000", "#f9bfdf", "#c51b7d"  # black, pink and magenta
+_FAR = 10  # times the highest usual price. Through losses, a penalty lifts prices a little all over the net
 _END = 0.04  # the share of the colour bar that each of those takes
 
 
@@ -38,15 +40,16 @@ def price_maps(
     # In a step with penalties, the bus whose price is nearest to 0 is the likeliest to be free of them.
     least = values[np.nan_to_num(np.abs(values), nan=np.inf).argmin(axis=0), np.arange(len(calm))]
     usual = usual_values(pd.Series(np.append(values[:, calm], least))).to_numpy()
+    far = _FAR * np.abs(usual).max()
     rows = "by their index" if order is None else "from the supply at the top along each feeder in turn"
-    figure, notes = _heat_map(clock, prices, (usual.min(), usual.max()), _PRICES)
+    figure, notes = _heat_map(clock, prices, (usual.min(), usual.max()), far, _PRICES)
     yield Captioned(figure, f"Prices by bus and time, as settled. Buses run {rows}.{notes}")
 
     def place_adds(of: pd.DataFrame, caption: str) -> Iterator[Captioned]:
         extra = of - values[0]
         sizes = np.abs(np.nan_to_num(extra.to_numpy()[:, calm]))
         if (reach := sizes[sizes <= np.abs(usual).max()].max(initial=0)) > notable:
-            figure, notes = _heat_map(clock, extra, (-reach, reach), _DIFFERENCES)
+            figure, notes = _heat_map(clock, extra, (-reach, reach), far, _DIFFERENCES)
             yield Captioned(figure, caption + notes)
 
     first, notable = f"that at bus {prices.index[0]}", _NOTABLE * np.abs(usual).mean()
@@ -66,6 +69,7 @@ def _heat_map(
     clock: Clock,
     by_bus: pd.DataFrame,
     scale: tuple[float, float],
+    far: float,
     colours: list[str],
 ) -> tuple[go.Figure, str]:
     """Return the figure, and sentences on the buses that share a row and on what is off its scale."""
@@ -89,7 +93,7 @@ def _heat_map(
     figure.add_heatmap(
         name="prices",
         z=[[None if math.isnan(v) else v for v in row] for row in cells.round(decimals(size)).tolist()],
-        x0=0.499,  # a cell spans its step, and is named after the step's start
+        x0=_MID_STEP,
         dx=1,
         y=labels,
         zmin=low - below * width,
@@ -99,6 +103,12 @@ def _heat_map(
         hovertemplate="bus %{y}, %{x}: %{z:,}<extra></extra>",
         hoverongaps=False,
     )
+    ends = ["pink is above it"] * bool(above)
+    if above and (cells > far).any():
+        marked = [[1 if is_far else None for is_far in row] for row in (cells > far).tolist()]
+        look = {"colorscale": [_FAR_ABOVE] * 2, "showscale": False, "hoverinfo": "skip"}
+        figure.add_heatmap(name="far above", z=marked, y=labels, x0=_MID_STEP, dx=1, **look)
+        ends = [f"pink is above it and magenta above {number(far)}"]
     ticks = {"dtick": math.ceil(len(labels) / _MOST_TICKS), "tickfont_size": 11}
     figure.update_layout(
         hovermode="closest",
@@ -107,7 +117,7 @@ def _heat_map(
         xaxis_showgrid=False,
         yaxis={"type": "category", "autorange": "reversed", "showgrid": False} | ticks,
     )
-    ends = [f"pink is above it, up to {number(np.nanmax(values))}"] * bool(above)
+    ends = [f"{end}, up to {number(np.nanmax(values))}" for end in ends]
     ends += [f"black is below it, down to {number(np.nanmin(values))}"] * bool(below)
     merged = f" A row stands for {group:,} buses, and shows the one that stands out most." * (group > 1)
     return figure, merged + f" The scale leaves out penalties and spikes: {', and '.join(ends)}." * bool(ends)

@@ -92,6 +92,13 @@ def test_prices_run_along_the_feeders_and_a_penalty_is_off_the_scale(tmp_path, m
     assert figure(page, "What the place adds")["data"][0]["z"][2] == [2, 4, 0]
 
 
+def test_prices_far_above_the_scale_stand_out_from_those_just_above_it(tmp_path):
+    run = {"slack": [(1, "overload", "line 4", 1, 10_000, None)]}
+    page = report(tmp_path, feeders(), 2, run, price={3: [50, 400], 5: [50, 10_050]})
+    far = trace(figure(page, "magenta above 500.0, up to 10,050"), "far above")
+    assert [bus for bus, row in zip(far["y"], far["z"], strict=True) if any(row)] == ["5"]
+
+
 def test_equal_prices_are_not_called_clipped_and_get_no_second_map(tmp_path):
     captions = " ".join(figures(report(tmp_path, feeders())))
     assert PRICES in captions and "leaves out" not in captions and "place adds" not in captions
