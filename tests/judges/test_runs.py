@@ -71,7 +71,7 @@ def test_pv_is_curtailed_just_to_the_transformers_limit_in_summer(tmp_path):
 
 def test_a_run_holds_with_tap_controllers(tmp_path):
     case = cases.tap_changers()
-    assert_only_the_operator_holds(case, write_scenario(tmp_path, case, NOON, homes([5, 7, 11, 14], 400, 40)))
+    assert_only_the_operator_holds(case, write_scenario(tmp_path, case, NOON, homes([5, 7, 11, 14], 750, 40)))
 
 
 def test_a_run_holds_through_an_outage(tmp_path):
@@ -87,7 +87,7 @@ def test_a_run_holds_through_an_outage(tmp_path):
 
 def test_a_run_with_controllable_storages_holds_and_keeps_them_within_their_energy(tmp_path):
     case = cases.cigre_mv_storages()
-    assert_only_the_operator_holds(case, write_scenario(tmp_path, case, NOON, homes([5, 7, 11, 14], 480, 40)))
+    assert_only_the_operator_holds(case, write_scenario(tmp_path, case, NOON, homes([5, 7, 11, 14], 750, 40)))
     output = table(tmp_path / "equilibrium", "units.csv", "element", "output_mw")
     for index, storage in case.net.storage.iterrows():
         level = storage.soc_percent / 100 - output[f"storage {index}"].cumsum() / storage.max_e_mwh
