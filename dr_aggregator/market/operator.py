@@ -230,7 +230,7 @@ class Operator:
             stored_mwh - self._settings.step_hours * output[units.storages], least, most
         )
         self._guess_mw = None if plan is None else shifted(plan.output_mw)
-        kept = {"draw_mw": plan and plan.draw_mw, "markups": self._markups}
+        kept = {"draw_mw": plan.draw_mw if plan else None, "markups": self._markups}
         self._last = {name: shifted(values) for name, values in kept.items() if values is not None}
         self._new_plan()
         ac = self._checker().run(horizon, output, solution.draw_mw[0]) if ac_check else None

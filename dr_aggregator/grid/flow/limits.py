@@ -16,6 +16,7 @@ from dr_aggregator.grid.horizon import Horizon
 
 # A plan keeps this far inside its limits, so that what is left of the linearisation's error breaks none.
 MARGIN_PU, MARGIN_OF_RATING = 4e-6, 4e-5
+_SEEDS_AT_ONCE = 100_000  # limits × nodes, which stay in the processor's cache
 
 
 class Limits:
@@ -60,6 +61,15 @@ class Limits:
         return excess
 
     def slopes(self, flow: PowerFlow, periods: np.ndarray, limits: np.ndarray) -> Slopes:
+        count, at_once = len(limits), max(_SEEDS_AT_ONCE // self._size, 1)
+        found = Slopes(np.empty((count, len(flow.nodes))), np.empty((count, self._size)), np.empty(count))
+        for first in range(0, count, at_once):
+            part = slice(first, first + at_once)
+            for whole, values in zip(found, self._slopes(flow, periods[part], limits[part]), strict=True):
+                whole[part] = values
+        return found
+
+    def _slopes(self, flow: PowerFlow, periods: np.ndarray, limits: np.ndarray) -> Slopes:
         branch, seeds = self.is_branch(limits), np.empty((len(limits), self._size, 2))
         side, nodes = np.divmod(limits[~branch], self._size)
         scale = (2 * side - 1) * self._mw_per_pu[nodes]

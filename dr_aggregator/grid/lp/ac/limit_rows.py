@@ -12,6 +12,7 @@ from dr_aggregator.grid.lp.program import Ids, Program
 from dr_aggregator.grid.lp.solution import Slack
 
 _NEAR = 100  # margins: a limit this close at the start is likely to bind
+_FAR = 5000  # margins: 0.02 pu, or a fifth of a rating
 _MESHED_AT_ONCE = 4  # branches of one feeder; in a radial one, relieving the worst relieves the others
 
 
@@ -31,6 +32,7 @@ class LimitRows:
     def begin(self, power_mw: FloatArray) -> None:
         """Add the limits that are near at this power, for which the flow has been solved."""
         self._excess_mw = excess_mw = self._limits.excess_mw(self._flow) + self._margins_mw
+        self._was_far = np.zeros(excess_mw.shape, bool)
         self._add(
             self._limits.worst_of_sections(excess_mw) & (excess_mw > -_NEAR * self._limits.margins_mw),
             power_mw,
@@ -71,9 +73,12 @@ class LimitRows:
         self._add(self._broken, power_mw)
 
     def renew(self, power_mw: FloatArray) -> None:
-        """After `inspect`, replace all rows by new tangents, and add those of the broken limits."""
+        """After `inspect`, replace all rows by tangents of their limits, unless twice far, and of the broken ones."""
         table = self.tangents.table
-        self._broken[table.periods, table.subjects] = True
+        at = table.periods, table.subjects
+        far = self._excess_mw[at] < -_FAR * self._limits.margins_mw[table.subjects]
+        self._broken[at] |= ~(far & self._was_far[at])
+        self._was_far[at] = far
         self.tangents.drop()
         self._add(self._broken, power_mw)
 
@@ -99,7 +104,7 @@ class LimitRows:
         for _ in range(_MESHED_AT_ONCE - 1 if limits.meshed else 0):
             chosen |= limits.worst_of_sections(np.where(chosen, -np.inf, unpaid_mw)) & branch
         # Behind an overload that has to be paid for, the next ones will be too.
-        periods, paying = np.nonzero((self._relief_mw[:, limits.groups] > 1e-7) & branch)
+        periods, paying = np.nonzero((self._relief_mw[:, limits.groups] > limits.margins_mw) & branch)
         hopeless = np.zeros((len(chosen), limits.sections.max() + 1), bool)
         hopeless[periods, limits.sections[paying]] = True
         return (chosen | hopeless[:, limits.sections]) & (unpaid_mw > 0)

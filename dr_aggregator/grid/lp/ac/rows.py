@@ -15,7 +15,9 @@ from dr_aggregator.grid.lp.dc_rows import Powers
 from dr_aggregator.grid.lp.program import Ids, Program
 from dr_aggregator.grid.lp.solution import Slack, Solution
 
-_LOSS_ERROR = 1e-4  # of the cost of what the aggregators draw
+# What the error in the losses may be, as a share of the cost of the draws, for few sites and for many. The
+# tangents that it takes grow with the sites, and each makes the next LP slower.
+_LOSS_ERRORS = (10, 100), (1e-4, 1e-3)
 _LEAST_LOSS_ERROR = 1e-6  # of the cost of the losses
 _CLOSELY = 1e-30  # a tolerance of which only that least error is left
 # Of the rounds in one solve. Taps that move can send a search in circles if it goes on forgetting tangents.
@@ -130,6 +132,7 @@ class AcRows:
 
     def _wrong_losses(self, tolerance: float, rounds: int) -> np.ndarray:
         losses, horizon = self._losses, self._horizon
+        share = float(np.interp(self.power_mw.shape[1] - self._units, *_LOSS_ERRORS))
         errors_mw, prices = losses.errors_mw(), np.abs(losses.prices())
         level = float(np.median(prices)) or float(prices.mean()) or 1.0
         drawn_mw, lost_mw = (
@@ -137,7 +140,7 @@ class AcRows:
             np.abs(self._program.values(losses.columns)).sum(),
         )
         tolerance = max(
-            tolerance or level * _LOSS_ERROR * self._caution**3 * drawn_mw,
+            tolerance or level * share * self._caution**3 * drawn_mw,
             level * _LEAST_LOSS_ERROR * lost_mw,
         )
         costs = np.maximum(prices, level / 10) * (

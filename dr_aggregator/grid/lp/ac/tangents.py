@@ -10,6 +10,9 @@ from dr_aggregator.grid.flow.power_flow import Slopes
 from dr_aggregator.grid.lp.program import Ids, Program
 
 _NEGLIGIBLE_SLOPE = 1e-7  # MW for each MW
+# On a net with more units and sites than this, a row leaves out those below this share of its steepest slope.
+# They are on other feeders, and the next tangent's constant takes up what they do.
+_LARGE, _FAINT = 1000, 2e-3
 
 
 class Table(NamedTuple):
@@ -52,7 +55,9 @@ class Tangents:
         periods, count, width = at[0], len(at[0]), self._power_ids.shape[1]
         if not count:
             return
-        by_power = np.where(np.abs(slopes.by_power) > _NEGLIGIBLE_SLOPE, slopes.by_power, 0.0)
+        sizes = np.abs(slopes.by_power)
+        least = _FAINT * sizes.max(axis=1, keepdims=True) if width > _LARGE else 0.0
+        by_power = np.where(sizes > least + _NEGLIGIBLE_SLOPE, slopes.by_power, 0.0)
         constants = values_mw + slopes.beyond - np.einsum("kc,kc->k", by_power, power_mw[periods])
         entries = sparse.csr_array(np.column_stack([by_power, -np.ones(count)]))
         row = np.repeat(np.arange(count), np.diff(entries.indptr))

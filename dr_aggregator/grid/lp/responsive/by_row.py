@@ -160,35 +160,61 @@ def _fall(curves: Sequence[DemandCurve], rises: FloatArray) -> FloatArray:
 
 
 def _response(periods: np.ndarray, factors: FloatArray, curves: Sequence[DemandCurve]) -> FloatArray:
-    order, horizon = np.argsort(periods, kind="stable"), curves[0].prices.shape[1]
-    starts, by_site = periods[order].searchsorted(np.arange(horizon + 1)), factors[order].T
-    upper, diagonals = np.zeros((len(order), len(order))), np.zeros((horizon, factors.shape[1]))
+    order, response = np.argsort(periods, kind="stable"), np.zeros((len(periods), len(periods)))
+    starts = periods[order].searchsorted(np.arange(curves[0].prices.shape[1] + 1))
     for curve in curves:
-        own = np.ascontiguousarray(by_site[curve.sites])
-        _add_across_periods(upper, starts, own, np.ascontiguousarray(curve.slopes))
-        diagonals[:, curve.sites] = curve.diagonal().T
-    response = upper + upper.T
-    for t in np.flatnonzero(np.diff(starts)):
-        span = slice(starts[t], starts[t + 1])
-        response[span, span] = (by_site[:, span].T * diagonals[t]) @ by_site[:, span]
-    back = np.argsort(order)
-    return response[back][:, back]
+        slopes, diagonal = np.ascontiguousarray(curve.slopes), np.ascontiguousarray(curve.diagonal())
+        _add_response(
+            response, order, starts, factors, np.array(curve.sites), slopes, diagonal, np.diff(starts).max()
+        )
+    return response
 
 
 @kernel
-def _add_across_periods(
-    upper: FloatArray, starts: np.ndarray, factors: FloatArray, slopes: FloatArray
+def _add_response(
+    response: FloatArray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    factors: FloatArray,
+    sites: np.ndarray,
+    slopes: FloatArray,
+    diagonal: FloatArray,
+    most: int,
 ) -> None:
-    """Add the blocks above the diagonal. Most loads are at a limit in most periods, so most slopes are 0."""
-    periods = len(starts) - 1
+    """Period t has the rows order[starts[t]:starts[t + 1]], at `most` so many. Most slopes are 0."""
+    periods, count = len(starts) - 1, len(sites)
+    room = np.empty((2, most * count))
+    coupled, weights, counts = (
+        np.empty((periods, count), np.int64),
+        np.empty((periods, count)),
+        np.zeros(periods, np.int64),
+    )
     for t in range(periods):
-        for site in range(len(slopes)):
-            if starts[t] == starts[t + 1] or slopes[site, t, t] == 0:
+        rows = order[starts[t] : starts[t + 1]]
+        if not len(rows):
+            continue
+        counts[:] = 0
+        for k in range(count):
+            for u in range(t, periods if slopes[k, t, t] else t + 1):
+                weight = diagonal[k, t] if u == t else slopes[k, t, u]
+                if weight != 0:
+                    coupled[u, counts[u]], weights[u, counts[u]] = sites[k], weight
+                    counts[u] += 1
+        for u in range(t, periods):
+            others, n = order[starts[u] : starts[u + 1]], counts[u]
+            if not n * len(others):
                 continue
-            for u in range(t + 1, periods):
-                slope = slopes[site, t, u]
-                if slope != 0:
-                    for r in range(starts[t], starts[t + 1]):
-                        weight = slope * factors[site, r]
-                        for s in range(starts[u], starts[u + 1]):
-                            upper[r, s] += weight * factors[site, s]
+            left = room[0, : len(rows) * n].reshape(len(rows), n)
+            right = room[1, : len(others) * n].reshape(len(others), n)
+            for r in range(len(rows)):
+                for k in range(n):
+                    left[r, k] = weights[u, k] * factors[rows[r], coupled[u, k]]
+            for s in range(len(others)):
+                for k in range(n):
+                    right[s, k] = factors[others[s], coupled[u, k]]
+            block = np.dot(left, right.T)
+            for r in range(len(rows)):
+                for s in range(len(others)):
+                    response[rows[r], others[s]] += block[r, s]
+                    if u > t:
+                        response[others[s], rows[r]] += block[r, s]
