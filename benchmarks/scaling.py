@@ -67,14 +67,15 @@ def measure(loads: int, mode: str) -> Row:
     from dr_aggregator.devices.fleet import Fleet
     from dr_aggregator.grid.ac import AcCheck
     from dr_aggregator.loop.recorder import Recorder
-    from dr_aggregator.market import aggregator, equilibrium, negotiation, offers, operator
+    from dr_aggregator.market import aggregator, negotiation, offers, operator
+    from dr_aggregator.market.prices import search
 
     spent: Counter[str] = Counter()
     for part, owner, names in (
         ("devices", Fleet, "offer advance"),
         ("bid", aggregator.Portfolio, "bids"),
         ("answers", aggregator.Portfolio, "demand cheapest"),
-        ("opf", equilibrium, "solve_responsive"),
+        ("opf", search, "solve_responsive"),
         ("opf", offers.Bids, "solve"),
         ("opf", operator.Operator, "dispatch negotiate settle"),
         ("opf", negotiation.Negotiation, "receive result"),
