@@ -114,8 +114,9 @@ def find_equilibrium(
         tried = [(serve(found.answered_mw), found) for found in [chosen, *stages]]
         solution, chosen = min(tried, key=lambda pair: pair[0].cost)
         priced = chosen.solution
-        node_prices = priced.node_prices if priced.node_prices.size else solution.node_prices
-        solution = replace(solution, draw_prices=priced.draw_prices, node_prices=node_prices)
+        solution = replace(solution, draw_prices=priced.draw_prices)
+        if priced.node_prices.size:  # a guess has none
+            solution = replace(solution, node_prices=priced.node_prices, site_prices=priced.site_prices)
     cheapest, change_mw = (yield questions(priced, "cheapest")), fixed_mw - priced.draw_mw
     change_mw[:, search.sites] += np.vstack([cheapest[name] for name in names]).T
     bound = max(least_cost, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
@@ -130,5 +131,14 @@ def guessed(draw_mw: FloatArray, prices: FloatArray) -> Solution:
     """Return a stand-in for the first solution, of which only the draws and their prices are known."""
     nothing = np.empty((len(prices), 0))
     return Solution(
-        np.full(len(prices), np.nan), -np.inf, nothing, draw_mw, prices, nothing, nothing, nothing, ()
+        np.full(len(prices), np.nan),
+        -np.inf,
+        nothing,
+        draw_mw,
+        prices,
+        nothing,
+        nothing,
+        nothing,
+        nothing,
+        (),
     )

@@ -63,6 +63,9 @@ class Operator:
     aggregator draws on top of its bids, and is included in its dispatch. A solver's failure or time-out
     raises RunError.
 
+    An aggregator on several buses has a `Site` for each in `buses`. Bids, power and prices then go by those,
+    while its cap and its questions in `equilibrate` are for all of them together.
+
     `net` is a pandapower net, or a `Network`, which is shared and keeps the branch limits it was built with.
     """
 
@@ -149,7 +152,7 @@ class Operator:
         max_rounds: int = DEFAULT_ROUNDS,
         takers: Sequence[Any] | None = None,
     ) -> Generator[Mapping[Any, Question], Mapping[Any, Any], EquilibriumResult]:
-        """Yield questions to the aggregators that bid, and be sent their answers, until prices clear."""
+        """Yield questions to the `takers`, by default all that bid, and take answers until prices clear."""
         self._new_plan()
         self._responsive = self._responsive or self._new_opf(self._periods, chords=False)
         if takers is None:

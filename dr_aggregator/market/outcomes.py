@@ -91,7 +91,7 @@ class Tables:
     def __init__(self, network: Network, buses: Mapping[Any, int], step_hours: float) -> None:
         self._network = network
         self._step_hours = step_hours
-        self._draw_nodes = {name: network.nodes[bus] for name, bus in buses.items()}
+        self._sites = list(buses)
         self._buses, self._lines = (network.net[name].index.rename(name) for name in ("bus", "line"))
         self._bus_nodes = np.array([network.nodes.get(bus, -1) for bus in self._buses])
         self._branches = _by_element(network.branches.elements)
@@ -110,7 +110,7 @@ class Tables:
             cost=solution.cost,
             period_costs=solution.period_costs.copy(),
             slack_cost=self._step_hours * sum(entry.mw * entry.price for entry in slack),
-            dispatch=dict(zip(self._draw_nodes, solution.draw_mw.T.copy(), strict=True)),
+            dispatch=dict(zip(self._sites, solution.draw_mw.T.copy(), strict=True)),
             dispatch_prices=self.prices(solution),
             prices=by_bus(prices),
             flows=pd.DataFrame(
@@ -126,8 +126,7 @@ class Tables:
 
     def prices(self, solution: Solution) -> dict[Any, FloatArray]:
         """Return the price at each aggregator's bus."""
-        at_sites = solution.node_prices.T[list(self._draw_nodes.values())]
-        return dict(zip(self._draw_nodes, at_sites, strict=True))
+        return dict(zip(self._sites, solution.site_prices.T.copy(), strict=True))
 
     def energy_prices(self, solution: Solution, horizon: Horizon) -> dict[Any, FloatArray]:
         """Return `prices`, but with the `marginal_cost` of generation in the periods that have slack."""

@@ -38,11 +38,11 @@ def solve_opf(
     step_hours: float = 1.0,
     **options: Any,
 ) -> OpfResult:
-    """Solve the multi-period DC OPF of a pandapower net with a bid, or a list of bids, at each bus given.
+    """Solve the multi-period OPF of a pandapower net with a bid, or a list of bids, at each bus given.
 
     There is one period for each entry of `load_scale`, which multiplies the net's loads. Bids are in MW, and
     consumption is positive. `options` are the fields of `Conditions` and `OpfSettings`, such as `price`,
-    `renewable_scale`, `outages` and `ramp_mw_per_h`. The net is not modified.
+    `network`, `outages` and `ramp_mw_per_h`. The net is not modified.
     """
     operator, conditions = _set_up(net, {} if bids is None else bids, load_scale, step_hours, options)
     classes = {bus: dict(enumerate(_listed(bid))) for bus, bid in (bids or {}).items()}

@@ -42,9 +42,10 @@ class Run:
     ramp: float | None = None
     periods: int = 8
     seed: int = 0
+    network: str = "dc"
 
     def operator(self):
-        settings = OpfSettings(24 / self.periods, self.ramp)
+        settings = OpfSettings(24 / self.periods, self.ramp, network=self.network)
         return Operator(network(self.costs), BUSES, self.periods, settings)
 
     def step(self, operator, step):

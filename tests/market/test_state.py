@@ -20,6 +20,7 @@ RUNS = [
     Run("negotiate", "quadratic", 2.0),
     Run("mixed", "quadratic"),
     Run("mixed", "piecewise", 2.0),
+    pytest.param(Run("mixed", "piecewise", 2.0, network="ac"), marks=pytest.mark.slow),
 ]
 
 

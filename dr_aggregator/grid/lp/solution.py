@@ -36,8 +36,9 @@ class Solution:
     bound: float  # never above the optimum with the true quadratic costs
     output_mw: FloatArray  # (D, units)
     draw_mw: FloatArray  # (D, sites)
-    draw_prices: FloatArray  # (D, sites): the node's price plus that of the aggregator's cap
+    draw_prices: FloatArray  # (D, sites): the site's price plus that of the aggregator's cap
     node_prices: FloatArray  # (D, nodes)
+    site_prices: FloatArray  # (D, sites): the node's price plus, in AC, that of the site's reactive power
     flows_mw: FloatArray  # (D, branches)
     loading_percent: FloatArray  # (D, branches): of the rating; 0 where there is none
     slack: tuple[Slack, ...]

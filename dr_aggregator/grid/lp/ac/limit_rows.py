@@ -73,7 +73,7 @@ class LimitRows:
         self._add(self._broken, power_mw)
 
     def renew(self, power_mw: FloatArray) -> None:
-        """After `inspect`, replace all rows by tangents of their limits, unless twice far, and of the broken ones."""
+        """After `inspect`, renew the rows of all limits but those twice far off, and add the broken ones."""
         table = self.tangents.table
         at = table.periods, table.subjects
         far = self._excess_mw[at] < -_FAR * self._limits.margins_mw[table.subjects]
@@ -82,16 +82,24 @@ class LimitRows:
         self.tangents.drop()
         self._add(self._broken, power_mw)
 
-    def slack(self) -> Iterator[Slack]:
-        """After `inspect`, yield the worst limit of each group that has paid for breaking one."""
-        limits, excess_mw = self._limits, self._excess_mw - self._margins_mw
-        for t, group in zip(*(axis.tolist() for axis in np.nonzero(self._relief_mw > 1e-7)), strict=True):
+    def slack(self, unpaid: bool) -> Iterator[Slack]:
+        """After `inspect`, yield the worst limit of each group that pays for breaking one, or is `unpaid`."""
+        limits, excess_mw, relief_mw = (
+            self._limits,
+            self._excess_mw - self._margins_mw,
+            self._relief_mw.copy(),
+        )
+        if unpaid:
+            np.maximum.at(relief_mw.T, limits.groups, self._excess_mw.T)
+        periods, groups = np.nonzero(relief_mw > 1e-7)
+        for group in np.unique(groups).tolist():
             members = np.flatnonzero(limits.groups == group)
-            worst = int(members[excess_mw[t, members].argmax()])
-            paid_mw = self._relief_mw[t, group] - self._margins_mw[worst]
-            if excess_mw[t, worst] > 0 and paid_mw > 0:
-                kind, element, pu = limits.describe(worst, excess_mw[t, worst])
-                yield Slack(t, kind, element, float(paid_mw), self._price, pu)
+            for t in periods[groups == group].tolist():
+                worst = int(members[excess_mw[t, members].argmax()])
+                paid_mw = relief_mw[t, group] - self._margins_mw[worst]
+                if excess_mw[t, worst] > 0 and paid_mw > 0:
+                    kind, element, pu = limits.describe(worst, excess_mw[t, worst])
+                    yield Slack(t, kind, element, float(paid_mw), self._price, pu)
 
     def remove(self) -> None:
         self.tangents.drop()

@@ -20,6 +20,8 @@ from dr_aggregator.grid.lp.solution import Slack, Solution
 _LOSS_ERRORS = (10, 100), (1e-4, 1e-3)
 _LEAST_LOSS_ERROR = 1e-6  # of the cost of the losses
 _CLOSELY = 1e-30  # a tolerance of which only that least error is left
+_FREE_RENEWALS = 8  # in which a solution that turns back is still finding its way
+_SWING = 0.3  # of the last move
 # Of the rounds in one solve. Taps that move can send a search in circles if it goes on forgetting tangents.
 _FORGETFUL_ROUNDS, _LOSS_ROUNDS, _MOST_ROUNDS = 15, 60, 100
 
@@ -50,6 +52,8 @@ class AcRows:
         self._losses.renew(guess_mw)
         self._limit_rows.begin(guess_mw)
         self._broken: bool | None = None  # as of the last `inspect`
+        self._gave_up = False
+        self._touched_mw, self._move_mw, self._renewals = guess_mw, np.zeros(guess_mw.shape), 0
 
     def refine(self, rounds: int, tolerance: float) -> bool:
         """Add tangents where the program's solution is wrong after so many rounds; return whether it was.
@@ -58,6 +62,7 @@ class AcRows:
         """
         forget, broken = rounds <= _FORGETFUL_ROUNDS, self.inspect()
         wrong = self._wrong_losses(tolerance, rounds) | self._losses.wasted(self.power_mw)
+        self._gave_up = broken and rounds >= _MOST_ROUNDS
         if rounds >= _MOST_ROUNDS or not (
             broken or wrong.any() or (forget and self._limit_rows.too_strict())
         ):
@@ -81,11 +86,22 @@ class AcRows:
         return not self._wrong_losses(_CLOSELY if closely else 0.0, 0).any()
 
     def renew(self) -> None:
-        """After `inspect`, replace all tangents by those at the solution, for a solver with curvature."""
-        if self._broken is not None:
-            self._losses.renew(self.power_mw)
-            self._limit_rows.renew(self.power_mw)
-        self._broken = None
+        """After `inspect`, replace all tangents by those at the solution, for a solver with curvature.
+
+        Where that curvature is too little, the solutions swing to and fro, so the tangents go between them.
+        """
+        if self._broken is None:
+            return
+        move_mw, last_mw = self.power_mw - self._touched_mw, self._move_mw
+        self._renewals, self._move_mw = self._renewals + 1, move_mw
+        back, size = -float(np.vdot(move_mw, last_mw)), float(np.vdot(last_mw, last_mw))
+        if self._renewals > _FREE_RENEWALS and back > _SWING * size:
+            self.power_mw = self._touched_mw + move_mw * max(size / (size + back), _SWING)
+            self.flow.solve(self.power_mw)
+            self._limit_rows.inspect(self.power_mw)
+        self._losses.renew(self.power_mw)
+        self._limit_rows.renew(self.power_mw)
+        self._touched_mw, self._broken = self.power_mw, None
 
     def outputs_mw(self, slack: Iterable[Slack]) -> FloatArray:
         """After `inspect`, return the outputs, with the slack units at what the power flow asks of them."""
@@ -100,7 +116,7 @@ class AcRows:
 
     def slack(self) -> list[Slack]:
         """After `inspect`, return the limits that are broken, and the periods without a power flow."""
-        found, flow = list(self._limit_rows.slack()), self.flow
+        found, flow = list(self._limit_rows.slack(self._gave_up)), self.flow
         for t in np.flatnonzero(flow.solvable < 1).tolist():
             load_mw = self._horizon.demand_mw[t].sum() + self.power_mw[t, self._units :].sum()
             fed_mw = (self.power_mw[t, : self._units] * ~flow.slack_units[t]).sum()
@@ -112,10 +128,11 @@ class AcRows:
         """After `inspect`, return the solution with the flow's state and with the prices of these rows."""
         flow, network = self.flow, self._limits.model.network
         known, flows_mw = np.where(flow.solvable == 1, 1.0, np.nan)[:, None], flow.flows_mw()
-        prices = self._losses.tangents.node_prices() + self._limit_rows.tangents.node_prices()
+        by_node, by_power = map(np.add, self._losses.tangents.prices(), self._limit_rows.tangents.prices())
         return replace(
             solution,
-            node_prices=solution.node_prices + prices,
+            node_prices=solution.node_prices + by_node,
+            site_prices=solution.site_prices - by_power[:, self._units :],
             flows_mw=known * flows_mw[:, 0],
             loading_percent=known * 100 * flow.loading_mw() / network.branches.rating_mw,
             vm_pu=known * flow.vm_pu[:, self._limits.model.rank],

@@ -85,8 +85,9 @@ class Tangents:
         if mask.any():
             self._program.set_row_bounds(self.table.rows[mask], -np.inf, -self.table.constants[mask])
 
-    def node_prices(self) -> FloatArray:
-        """Return the part of each node's price that the last solution owes to these rows: (D, nodes)."""
+    def prices(self) -> tuple[FloatArray, FloatArray]:
+        """Return what these rows add to the price of each node, and to the worth of each output or draw."""
         table, count = self.table, len(self.table.rows)
-        weights = (self._program.duals(table.rows), (table.periods, np.arange(count)))
-        return sparse.csr_array(weights, (len(self._power_ids), count)) @ table.by_node
+        duals = (self._program.duals(table.rows), (table.periods, np.arange(count)))
+        weights = sparse.csr_array(duals, (len(self._power_ids), count))
+        return weights @ table.by_node, weights @ table.by_power
