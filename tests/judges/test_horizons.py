@@ -119,7 +119,7 @@ def overstretched(load_scale, **options):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_voltage_that_cannot_be_held_is_broken_least_and_named(solver):
     case = overstretched([0.3, 1.0, 0.3], min_vm_pu=0.94)
-    result = case.solve(SOLVERS[solver], **({"reluctance": reluctance} if solver == "equilibrium" else {}))
+    result = case.solve(SOLVERS[solver])
     found = replay(case, result.dispatch, result.generation)
     assert found.excess_pu == approx(replay(case, {}).excess_pu, abs=1e-4)
     assert found.under_pu.drop(index=1).max(axis=None) <= 1e-3
@@ -133,7 +133,7 @@ def test_a_voltage_that_cannot_be_held_is_broken_least_and_named(solver):
 def test_a_loading_that_cannot_be_held_is_broken_least_and_named(solver):
     case = overstretched([0.3, 1.0, 0.3])
     case.net.line.loc[0, "max_i_ka"] = 0.15
-    result = case.solve(SOLVERS[solver], **({"reluctance": reluctance} if solver == "equilibrium" else {}))
+    result = case.solve(SOLVERS[solver])
     found = replay(case, result.dispatch, result.generation)
     assert found.excess_percent == approx(replay(case, {}).excess_percent, abs=0.05)
     (entry,) = result.slack
