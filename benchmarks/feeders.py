@@ -21,7 +21,7 @@ from tests.judges.verdict import SOLVERS, Judge
 
 VILLAGE = Path(__file__).parents[1] / "scenarios" / "village.toml"
 CALLS, SAMPLED_CALLS = 1920, 192  # of runpp: 20 days of quarter hours, and how many of them are timed
-BIG_STEPS = 4  # the first also builds the OPF, and is given apart
+BIG_STEPS = 3  # the first also builds the OPF, and is given apart
 
 
 def _village(steps: int, **changes: Any) -> tuple[dict[str, Any], np.ndarray]:

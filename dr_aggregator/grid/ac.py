@@ -80,7 +80,8 @@ class AcCheck:
         check_controllers(network.net)
         self._net = net = copy.deepcopy(network.net)
         self._buses, self._limits = network.net.bus.index, voltage_limits(net, settings)
-        self._reactive = Reactive(network)
+        self._network, self._reactive = network, Reactive(network)
+        self._dispatched_in_ac = settings is not None and settings.network == "ac"
         self._mvar_per_mw = (
             np.zeros(len(buses)) if power_factors is None else np.tan(np.arccos(power_factors))
         )
@@ -142,7 +143,11 @@ class AcCheck:
         net, before = self._net, self.state()
         self._set_power(net, horizon, output_mw, draw_mw)
         self._switch(out, on=False)
+        slacks = net.gen.slack.copy()
+        if self._dispatched_in_ac:
+            self._appoint_slacks(horizon)
         if self._converges_cold(net):
+            net.gen["slack"] = slacks
             self._switch(out, on=True)
             return self._result(net)
         # A failure leaves the taps anywhere, and pandapower's auxiliary elements in the net.
@@ -188,6 +193,13 @@ class AcCheck:
             net[table]["p_mw"] = power
             if table != "gen":
                 net[table]["q_mvar"] = reactive
+
+    def _appoint_slacks(self, horizon: Horizon) -> None:
+        """Give an island that an outage has cut off the slack that it has in the OPF."""
+        topology = next(topology for topology, periods in horizon.topologies.items() if periods[0])
+        units, rows = self._units["gen"]
+        slack = self._network.slack_units(topology.islands, horizon.running[0])[units]
+        self._net.gen.loc[self._net.gen.index[rows[slack]], "slack"] = True
 
     def _switch(self, elements: list[Element], *, on: bool) -> None:
         for table, index in elements:

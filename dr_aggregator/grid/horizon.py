@@ -13,7 +13,7 @@ from dr_aggregator.grid import unmodelled
 from dr_aggregator.grid.conditions import PROFILES, Conditions
 from dr_aggregator.grid.network import WINDINGS, Loads, Network
 from dr_aggregator.grid.topology import Topology
-from dr_aggregator.grid.units import Element
+from dr_aggregator.grid.units import UNLIMITED_MW, Element
 
 _CAN_FAIL = ("line", "trafo", "trafo3w", "impedance", "gen", "sgen", "ext_grid")
 
@@ -58,6 +58,28 @@ class Horizon:
 
         self.running = np.ones(self.min_mw.shape, dtype=bool)
         self.topologies = self._apply_outages(conditions.outages)
+
+    def in_ac(self) -> "Horizon":
+        """Leave the units only the freedom that an AC power flow gives them, and return this horizon.
+
+        Static generators and storages stop in an island where nothing holds the voltage. The flow decides how
+        external grids without costs share an island, so the first one stands for them all.
+        """
+        network, nodes = self._network, self._network.unit_arrays.nodes
+        if not (self.conditions.outages or network.unpriced_grids):
+            return self
+        for topology, periods in self.topologies.items():
+            island = topology.islands[nodes]
+            for t in np.flatnonzero(periods):
+                slack = network.slack_units(topology.islands, self.running[t])
+                self.running[t] &= np.isin(island, island[slack])
+                for number in np.unique(island[slack & self.is_grid]):
+                    grids = np.flatnonzero(slack & self.is_grid & (island == number))
+                    bounds = max(self.min_mw[t, grids].sum(), -UNLIMITED_MW), self.max_mw[t, grids].sum()
+                    self.min_mw[t, grids] = self.max_mw[t, grids] = 0.0
+                    self.min_mw[t, grids[0]], self.max_mw[t, grids[0]] = bounds
+        self.min_mw[~self.running] = self.max_mw[~self.running] = 0.0
+        return self
 
     def generation_cost(self, output_mw: FloatArray) -> FloatArray:
         """Return the true cost of an hour in each period, (D,), for outputs of shape (D, units)."""

@@ -79,6 +79,25 @@ class Network:
             self._topologies[out] = Topology(self.branches, on, weights.astype(float))
         return self._topologies[out]
 
+    def slack_units(self, islands: np.ndarray, running: np.ndarray) -> np.ndarray:
+        """Return which units take up the losses in AC, given each node's island and the units that run.
+
+        They are an island's first external grid, or all if none has a cost, and slack generators. An island
+        that has lost its own makes one of its first generator.
+        """
+        grids: dict[int, Element] = {}
+        marked = column(self.net.gen, "slack", 0.0) != 0
+        named = {("gen", index) for index in self.net.gen.index[marked]}
+        named |= {("ext_grid", index) for indices in self.unpriced_grids for index in indices}
+        for unit in self.units:
+            if unit.element[0] == "ext_grid":
+                named.add(grids.setdefault(self.islands[unit.node], unit.element))
+        slack = np.array([unit.element in named for unit in self.units]) & running
+        island = islands[self.unit_arrays.nodes]
+        for k in np.flatnonzero(self.unit_arrays.holds_voltage & running):
+            slack[k] |= not slack[island == island[k]].any()
+        return slack
+
     def _read_loads(self, name: str) -> Loads:
         table = self.net[name]
         kept = table.in_service.to_numpy(dtype=bool) & table.bus.isin(self.nodes).to_numpy()

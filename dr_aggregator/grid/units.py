@@ -55,6 +55,8 @@ class UnitArrays:
         self.must_take = np.array([unit.must_take for unit in units])
         rows = [(u.min_mw, u.max_mw, u.cost.constant, u.cost.linear, u.cost.quadratic) for u in units]
         self.numbers = np.transpose(rows)
+        self.nodes = np.array([unit.node for unit in units], dtype=int)
+        self.holds_voltage = self.is_grid | (tables == "gen")
         self.storages = np.flatnonzero(tables == "storage")
         self.energies_mwh = np.reshape([units[k].energies_mwh for k in self.storages], (-1, 3)).T
         for array in (self.is_grid, self.is_static, self.must_take, self.numbers):

@@ -63,9 +63,9 @@ def in_net(network: "Network") -> Iterator[str]:
     yield from _blended_loads(network)
     for grids in network.unpriced_grids:
         yield (
-            f"{named('ext_grid', grids)} feed one island and have no costs. The OPF shares the power among "
+            f"{named('ext_grid', grids)} feed one island and have no costs. A DC OPF shares the power among "
             "them as it likes, while the AC power flow holds each at its voltage and angle, so DC and AC "
-            "loadings can differ widely."
+            "loadings can differ widely. An AC OPF follows that flow, and limits only the sum of their power."
         )
 
 

@@ -13,6 +13,7 @@ from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.grid import unmodelled
 from dr_aggregator.grid.ac import AcCheck, AcResult
 from dr_aggregator.grid.conditions import Conditions, OpfSettings
 from dr_aggregator.grid.flow.agreement import checked_model
@@ -80,6 +81,7 @@ class Operator:
         self._limits = (
             Limits(checked_model(self.network), self._settings) if self._settings.network == "ac" else None
         )
+        unmodelled.warn(self.network.net, self.warnings)
         self._bids = Bids(self._new_opf(periods))
         self._tables = Tables(self.network, buses, self._settings.step_hours)
         self._base_columns = self._bids.opf.program.size
@@ -96,6 +98,11 @@ class Operator:
         self._guess_mw: FloatArray | None = None  # the units' output in the last step's dispatch, moved on
         self._last: dict[str, FloatArray] = {}  # its draws and its markups, moved on
         self._warm: WarmStart | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the settings ask of the net, and no dispatch can give."""
+        return list(self._limits.beyond_reach()) if self._limits else []
 
     def dispatch(
         self,
@@ -224,7 +231,7 @@ class Operator:
         )
         solution, horizon = opf.solve(), opf.horizon
         if periods > 1:
-            solution, horizon = solution.first_period(), Horizon(self.network, conditions.window(0, 1))
+            solution, horizon = solution.first_period(), self._horizon(conditions.window(0, 1))
         output = solution.output_mw[0]
         self._settled_mw = np.where(horizon.running[0], output, np.nan)
         least, first, most = units.energies_mwh
@@ -245,7 +252,7 @@ class Operator:
         """Yield the AC power flow of each period of a plan. Tap changers move, so the run cannot go on."""
         draws_mw = np.column_stack([plan.dispatch[name] for name in self._buses])
         for period, output_mw in enumerate(plan.generation.to_numpy()):
-            horizon = Horizon(self.network, conditions.window(period, 1))
+            horizon = self._horizon(conditions.window(period, 1))
             yield self._checker().run(horizon, output_mw, draws_mw[period])
 
     def state(self) -> State:
@@ -341,6 +348,10 @@ class Operator:
         self._bids.update({})
         return self._bids.solve()
 
+    def _horizon(self, conditions: Conditions) -> Horizon:
+        horizon = Horizon(self.network, conditions)
+        return horizon.in_ac() if self._limits else horizon
+
     def _by_name(self, columns: FloatArray) -> dict[Any, FloatArray]:
         return dict(zip(self._buses, columns.T.copy(), strict=True))
 
@@ -353,7 +364,7 @@ class Operator:
         for name, profile in (fixed_mw or {}).items():
             require_known(name, opfs[0])
             fixed[:, opfs[0].positions[name]] = as_profile(f"the power of {describe(name)}", profile, periods)
-        horizon = Horizon(self.network, conditions)
+        horizon = self._horizon(conditions)
         guess = None if self._guess_mw is None else self._guess_mw[:periods]
         taps = self._limits.model.taps.of_state(self._taps) if self._limits else None
         start, drawn = (

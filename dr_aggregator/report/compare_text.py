@@ -211,7 +211,8 @@ def _harms(run: Mapping[str, Any]) -> Iterator[str]:
     told = ("overload", "collapse") if is_overloaded(run) else ("collapse",)  # by `_outside`
     untold = {cause: mwh for cause, mwh in run["broken_limits_mwh"].items() if cause not in told}
     if (amount := number(broken_mwh(untold))) != "0":
-        yield f"broke limits by {amount} MWh"
+        other = "other " * (len(untold) < len(run["broken_limits_mwh"]))
+        yield f"broke {other}limits by {amount} MWh"
     if run["end_state"]["voltages_outside_pu"] and not run["voltage_violation_steps"]:
         yield "passes a voltage limit after the run"
     if number(run["ev_unserved_kwh"]) != "0":
@@ -295,7 +296,7 @@ def _on_limits(comparison: Comparison) -> Iterator[str]:
         yield (
             "Savings, shares and ranks leave out the penalties for broken limits. Keeping a limit costs "
             "money, so read each saving beside the limits that its run broke"
-            + (f"; the uncontrolled run broke them by {mwh} MWh." if mwh != "0" else ".")
+            + (f"; the uncontrolled run broke them by {mwh} MWh in all." if mwh != "0" else ".")
         )
     if any(run["curtailed_mwh"] for run in runs.values()):
         yield "A saving counts the energy that replaced curtailed output, and not the penalty for it."

@@ -302,7 +302,7 @@ def _tried(prepared: Prepared) -> list[str]:
     first = Outlook(operator, run).truth(0).window(0, 1)
     power_factors = {aggregator.name: aggregator.power_factor for aggregator in scenario.aggregator}
     settings = operator.opf_settings(run.timeline.step_hours, power_factors)
-    Operator(network, buses, 1, settings).dispatch(first, {})
+    (market := Operator(network, buses, 1, settings)).dispatch(first, {})
     if operator.ac_check:
         AcCheck(network, list(buses.values()), settings)
-    return list(unmodelled.under_conditions(network, first))
+    return [*unmodelled.under_conditions(network, first), *market.warnings]

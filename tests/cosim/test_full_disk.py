@@ -58,7 +58,10 @@ def fill_disk(monkeypatch, out, name, for_good):
     monkeypatch.setattr(Path, "open", opened)
 
 
-FILES = [*(f"{table}.csv" for table in TABLES if table not in ("slack", "states", "plans")), "summary.json"]
+FILES = [
+    *(f"{table}.csv" for table in TABLES if table not in ("slack", "states", "plans", "units")),
+    "summary.json",
+]
 
 
 @pytest.mark.parametrize(("steps", "for_good"), [(1, False), (2, False), (2, True)])

@@ -8,6 +8,8 @@ import pandapower.networks as pn
 import pytest
 
 import dr_aggregator as dra
+from dr_aggregator.grid.conditions import Conditions, OpfSettings
+from dr_aggregator.market.operator import Operator
 from tests.grid.nets import two_buses
 
 pytestmark = pytest.mark.filterwarnings("ignore::dr_aggregator.grid.unmodelled.GridWarning")
@@ -99,3 +101,46 @@ def test_what_only_runpp_models_is_refused():
     pp.create_svc(net, 1, 1.0, -10.0, 1.0, 135.0)
     with pytest.raises(dra.InputError, match=r"svc 0: .* replace it with a gen"):
         dra.solve_opf(net, network="ac")
+
+
+def settled(net, outage, **settings):
+    operator = Operator(net, {}, 1, OpfSettings(network="ac", **settings))
+    return operator.settle(Conditions([1.0], price=[50], outages={outage: [True]}), {})
+
+
+@pytest.mark.slow
+def test_an_island_with_generators_has_the_same_voltages_in_the_opf_and_in_runpp():
+    found = settled(pn.case9(), ("line", 0))
+    assert found.ac.vm_pu.notna().all() and found.ac.vm_pu.min() < 0.9
+    np.testing.assert_allclose(found.dc.vm_pu.loc[0], found.ac.vm_pu, atol=1e-7)
+    assert "undervoltage" in {slack.kind for slack in found.dc.slack}
+
+
+@pytest.mark.slow
+def test_pv_and_storages_do_not_feed_an_island_whose_voltage_nothing_holds():
+    net = pn.case33bw()
+    pp.create_sgen(net, 20, 0.3)
+    pp.create_storage(net, 21, 0, 1.0, soc_percent=50, min_p_mw=-1, max_p_mw=1, controllable=True)
+    found = settled(net, ("line", 17))
+    assert [(slack.kind, round(slack.mw, 6)) for slack in found.dc.slack] == [("unserved", 0.36)]
+
+
+@pytest.mark.slow
+def test_two_external_grids_share_the_load_as_in_runpp_step_after_step():
+    net = pn.case33bw()
+    net.poly_cost, net.ext_grid = net.poly_cost[:0], net.ext_grid.drop(columns=["min_p_mw", "max_p_mw"])
+    pp.create_ext_grid(net, 17)
+    pp.create_storage(net, 21, 0, 1.0, soc_percent=50, min_p_mw=-1, max_p_mw=1, controllable=True)
+    operator = Operator(net, {}, 3, OpfSettings(network="ac"))
+    whole = Conditions(np.ones(6), price=[90, 20, -10, 70, 30, 80])
+    for step in range(4):
+        output = operator.settle(whole.window(step, 3), {}).dc.generation.loc[0]
+        net.storage["p_mw"] = -output["storage", 0]
+        pp.runpp(net, numba=False)
+        np.testing.assert_allclose(output["ext_grid"], net.res_ext_grid.p_mw, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_set_point_outside_the_limits_is_warned_of():
+    with pytest.warns(UserWarning, match=r"voltage at bus \[5, 7\] is held outside its limits"):
+        dra.solve_opf(pn.case14(), network="ac")

@@ -1,5 +1,6 @@
 """A net's limits in AC as one list, each in MW: under-voltage and over-voltage by node, then the branches."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from dr_aggregator.grid.flow.model import AcModel
 from dr_aggregator.grid.flow.newton import LOAD
 from dr_aggregator.grid.flow.power_flow import PowerFlow, Slopes
 from dr_aggregator.grid.horizon import Horizon
+from dr_aggregator.grid.unmodelled import named
 
 # A plan keeps this far inside its limits, so that what is left of the linearisation's error breaks none.
 MARGIN_PU, MARGIN_OF_RATING = 4e-6, 4e-5
@@ -40,6 +42,7 @@ class Limits:
             tightest_last = np.argsort(bounds, kind="stable")[::-1]
             self._buses[side, at[tightest_last]] = np.array(list(network.nodes))[tightest_last]
 
+        self._bounds_pu = bounds_pu
         self._feeders, of_branches = _feeders(model)
         count = self._feeders.max() + 1
         self.sections = np.concatenate([self._feeders, count + self._feeders, 2 * count + of_branches])
@@ -49,6 +52,17 @@ class Limits:
         limited = np.where(np.isfinite(branches.limit_mw), branches.limit_mw, 0.0)
         self.margins_mw = np.append(np.tile(MARGIN_PU * self._mw_per_pu, 2), MARGIN_OF_RATING * limited)
         self.meshed = branches.in_service.sum() > size - len(np.unique(network.islands))
+
+    def beyond_reach(self) -> Iterator[str]:
+        """Yield a warning if generators or external grids hold voltages outside the limits."""
+        held_pu = self.model.set_pu
+        outside = (held_pu > 0) & (np.array([-held_pu, held_pu]) > self._bounds_pu + 1e-6)
+        if outside.any():
+            yield (
+                f"The voltage at {named('bus', sorted(self._buses[outside].tolist()))} is held outside its "
+                "limits, which no dispatch can mend; change the vm_pu of the generator or external grid, or "
+                "the limits."
+            )
 
     def is_branch(self, limits: np.ndarray) -> np.ndarray:
         return limits >= 2 * self._size

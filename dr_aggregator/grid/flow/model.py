@@ -56,9 +56,9 @@ class AcModel:
         self.dependence = _dependence(network)[self.order]
 
         self.set_pu, self.angles_rad = model.set_pu[self.order], model.angles_rad[self.order]
-        self.unit_nodes = self.rank[[unit.node for unit in network.units]]
-        self._holds = np.array([unit.element[0] in ("gen", "ext_grid") for unit in network.units])
-        self.is_slack = _slack_units(network)
+        self.unit_nodes = self.rank[network.unit_arrays.nodes]
+        self._holds = network.unit_arrays.holds_voltage
+        self.is_slack = network.slack_units(network.islands, np.ones(len(network.units), bool))
         # DC lines and extended wards hold a voltage too, and are never out.
         self._always_held = model.holders[self.order] > np.bincount(
             self.unit_nodes, self._holds, network.size
@@ -83,13 +83,9 @@ class AcModel:
         return total
 
     def roles(self, islands: np.ndarray, running: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each node's kind, and which units take up the losses, for one period.
-
-        An island that has lost its slack makes one of its first generator, or else it is dead.
-        """
-        slack, holds, island = self.is_slack & running, self._holds & running, islands[self.unit_nodes]
-        for k in np.flatnonzero(holds):
-            slack[k] |= not slack[island == island[k]].any()
+        """Return each node's kind, and which units take up the losses, for one period."""
+        slack = self.network.slack_units(islands[self.rank], running)
+        holds, island = self._holds & running, islands[self.unit_nodes]
         kinds = np.where(self._always_held, HELD, LOAD).astype(np.int8)
         kinds[self.unit_nodes[holds]] = HELD
         kinds[self.unit_nodes[slack]] = SLACK
@@ -100,21 +96,6 @@ class AcModel:
 def summing(places: np.ndarray, size: int) -> sparse.csr_array:
     """Return the matrix M for which values @ M has the sum of the values at each place."""
     return sparse.csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)), (len(places), size))
-
-
-def _slack_units(network: Network) -> np.ndarray:
-    """As in the AC check: an island's first external grid, all if none has a cost, and slack generators."""
-    slack, supplied = np.zeros(len(network.units), bool), set()
-    unpriced = {index for grids in network.unpriced_grids for index in grids}
-    marked = set(network.net.gen.index[column(network.net.gen, "slack", 0.0) != 0])
-    for k, unit in enumerate(network.units):
-        table, index = unit.element
-        if table == "ext_grid":
-            slack[k] = index in unpriced or network.islands[unit.node] not in supplied
-            supplied.add(network.islands[unit.node])
-        elif table == "gen":
-            slack[k] = index in marked
-    return slack
 
 
 def _rated_over_base(network: Network, base_kv: FloatArray) -> FloatArray:

@@ -117,7 +117,7 @@ class Opf:
             room_mw = self._caution * import_margin_mw(horizon)
             most_mw = np.maximum(most_mw - room_mw[:, None] * horizon.is_grid, horizon.min_mw)
             import_limit_mw = import_limit_mw - room_mw
-        self._storages.update(start.stored_mwh)
+        self._storages.update(start.stored_mwh, horizon.min_mw)
         program.set_bounds(self.output_ids, horizon.min_mw, most_mw)
         curtailment = self._settings.slack_prices.curtailment
         program.set_costs(self.output_ids, horizon.linear - curtailment * horizon.must_take)

@@ -23,14 +23,14 @@ class Storages:
             rows = program.add_rows(np.zeros(size), np.zeros(size), matrix, np.append(energies, outputs))
             self._energies, self._first_rows = energies.reshape(outputs.shape), rows[: outputs.shape[1]]
 
-    def update(self, stored_mwh: FloatArray | None) -> None:
-        """Start from these energies, or from the net's own."""
+    def update(self, stored_mwh: FloatArray | None, min_mw: FloatArray) -> None:
+        """Start from these energies, or from the net's own. `min_mw` is the horizon's."""
         units = self._units
         if not len(units.storages):
             return
         least, first, most = units.energies_mwh
         start, lower = first if stored_mwh is None else stored_mwh, np.tile(least, (len(self._energies), 1))
-        reach = start - len(lower) * self._step_hours * units.numbers[0, units.storages]
+        reach = start - self._step_hours * min_mw[:, units.storages].sum(axis=0)
         lower[-1] = np.minimum(first, reach)
         self._program.set_bounds(self._energies, lower, most)
         self._program.set_row_bounds(self._first_rows, start, start)
