@@ -145,7 +145,8 @@ def _describe(model: type[BaseModel], fault: Any, other_keys: Iterable[str]) -> 
     given, context = fault["input"], fault.get("ctx", {})
     match fault["type"]:
         case "extra_forbidden":
-            return f"{key}: unknown key; {suggestion(str(fault['loc'][-1]), list(dict.fromkeys([*_keys(owner), *other_keys])))}"
+            known = list(dict.fromkeys([*_keys(owner), *other_keys]))
+            return f"{key}: unknown key; {suggestion(str(fault['loc'][-1]), known)}"
         case "missing":
             return f"{key}: this key is required"
         case "union_tag_invalid":

@@ -134,13 +134,19 @@ class Chart:
         if all(value is None for value in y):
             return
         name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+        x = None
         if self._at_end:
             more |= {"x0": self._clock.labels[1], "mode": "lines" if len(y) > 1 else "markers"}
             more |= {"marker_color": PALETTE[colour % len(PALETTE)], "cliponaxis": False}
         else:
             more |= {"x0": self._clock.labels[0], "line_shape": "hv"}
             y.append(y[-1])
-        add_line(self.figure, name, None, y, colour, dash, dx=1, **more)
+            for k in reversed(range(1, len(y))):  # the stair before a gap needs a point at its end
+                if y[k] is None and y[k - 1] is not None:
+                    x = x or list(self._clock.labels)
+                    x.insert(k, x[k])
+                    y.insert(k, y[k - 1])
+        add_line(self.figure, name, x, y, colour, dash, dx=1, **more)
 
     def band(self, name: str, low: pd.Series, high: pd.Series, colour: int) -> None:
         """Shade from low to high. A step without values has no shade."""

@@ -1,8 +1,10 @@
 """One step towards an equilibrium: the OPF in which the loads follow their demand curves."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from dr_aggregator.grid.lp.ac.bending import Bend
 from dr_aggregator.grid.lp.opf import Opf
@@ -15,6 +17,8 @@ from dr_aggregator.grid.units import UNLIMITED_MW
 # the same cost would trade half a million MW.
 _AGAINST_TRADE = 1e-10
 _FEW_SITES = 6
+# Sites × periods. Below it, the threads of NumPy's BLAS and of SciPy's only get in each other's way.
+_LARGE = 100_000
 
 
 def has_few_sites(opf: Opf) -> bool:
@@ -27,7 +31,16 @@ def solve_responsive(opf: Opf, curves: Sequence[DemandCurve]) -> None:
 
     In AC it is a step of Newton's method on the grid as well: the rows touch the power flow of the last step.
     """
-    deadline = opf.deadline()
+    with _libraries().limit(limits=None if opf.links.size > _LARGE else 1, user_api="blas"):
+        _step(opf, curves, opf.deadline())
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _step(opf: Opf, curves: Sequence[DemandCurve], deadline: float) -> None:
     if not (ac := opf.ac):
         opf.within_limits(lambda: _solve(opf, curves, None, deadline))
         return
