@@ -39,6 +39,7 @@ def test_the_services_are_closed_off_and_not_root():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the processes are started in a POSIX way")
+@pytest.mark.slow
 def test_the_compose_files_commands_run_the_scenario(tmp_path):
     services = COMPOSE["services"]
     mounts = dict(volume.split(":")[:2] for volume in services["orchestrator"]["volumes"])

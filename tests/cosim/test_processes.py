@@ -27,6 +27,7 @@ from tests.simulators.servers import PATIENCE_S
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these tests send POSIX signals")
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_files_even_with_a_users_policy(tmp_path, monkeypatch, capfd):
     policy = "import dr_aggregator\ndef evenly(loads):\n    return dr_aggregator.Sharing(0.0, 1.0)\n"
     (tmp_path / "even_policy.py").write_text(policy, encoding="utf-8")
@@ -50,6 +51,7 @@ def test_processes_give_the_same_files_even_with_a_users_policy(tmp_path, monkey
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_a_killed_simulator_fails_the_run_and_takes_the_others_along(tmp_path, capfd):
     children = {}
 
@@ -68,6 +70,7 @@ def test_a_killed_simulator_fails_the_run_and_takes_the_others_along(tmp_path, c
 
 
 @pytest.mark.parametrize(("number", "options"), [(signal.SIGINT, []), (signal.SIGTERM, ["--processes"])])
+@pytest.mark.slow
 def test_a_signal_ends_the_run_with_one_line_and_the_steps_done(tmp_path, number, options):
     out = tmp_path / "out"
     with started("run", write_scenario(tmp_path, LONG), "--out", out, *options) as process:
@@ -84,6 +87,7 @@ def test_a_signal_ends_the_run_with_one_line_and_the_steps_done(tmp_path, number
     assert all(map(is_gone, children.values()))
 
 
+@pytest.mark.slow
 def test_a_killed_orchestrator_leaves_the_truth_and_no_process(tmp_path):
     out = tmp_path / "out"
     with started("run", write_scenario(tmp_path, LONG), "--out", out, "--processes") as process:
@@ -100,6 +104,7 @@ def test_a_killed_orchestrator_leaves_the_truth_and_no_process(tmp_path):
     assert len(pd.read_csv(out / "grid.csv")) - summary["steps"] in (0, 1)
 
 
+@pytest.mark.slow
 def test_mosaiks_own_cmd_and_connect_reach_our_servers(tmp_path):
     with started("serve", "operator") as operator:
         *words, address = operator.stdout.readline().split()

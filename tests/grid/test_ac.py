@@ -66,6 +66,7 @@ def test_an_idle_aggregator_changes_nothing():
     np.testing.assert_allclose(found.vm_pu, net.res_bus.vm_pu, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_tap_controllers_run_in_a_scenario(tmp_path):
     net = fresh(pn.mv_oberrhein)
     net.trafo.tap_pos = 0

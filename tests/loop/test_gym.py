@@ -106,6 +106,7 @@ def test_a_bad_action_is_refused(tmp_path):
     assert env.summary()["steps"] == 0
 
 
+@pytest.mark.slow
 def test_nothing_piles_up_over_episodes(tmp_path):
     env, counts = gymnasium.make(ID, scenario=write_scenario(tmp_path, more=NO_AC)), []
     Counter(n for n in range(1))  # its first generator fills the caches of every Mapping class

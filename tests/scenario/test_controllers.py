@@ -140,6 +140,7 @@ def test_a_senseless_expectation_is_refused_before_the_run(tmp_path, more, advic
         dra.Simulation(write_scenario(tmp_path, more=more))
 
 
+@pytest.mark.slow
 def test_the_example_rule_meets_its_expectations_and_ranks_below_the_optimum(tmp_path):
     runs = compare_modes(Path(__file__).parents[2] / "scenarios" / "own_controller.toml", tmp_path)["runs"]
     rule = runs["controller"]
@@ -161,6 +162,7 @@ def test_a_memory_behaves_in_every_step_as_it_does_after_a_checkpoint(tmp_path):
     assert [sim.step().dispatch_mw["north"] for _ in range(3)] == [0.01] * 3
 
 
+@pytest.mark.slow
 def test_files_beside_a_policy_do_not_hide_the_standard_library_from_a_child(tmp_path):
     (tmp_path / "signal.py").write_text("raise ImportError")
     (tmp_path / "own.py").write_text("import dr_aggregator as dra\n\npolicy = lambda loads: dra.Sharing()\n")

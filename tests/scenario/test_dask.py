@@ -40,6 +40,7 @@ def test_results_do_not_depend_on_the_shards(tmp_path, cluster, mode):
         )
 
 
+@pytest.mark.slow
 def test_killed_worker_stops_the_run_and_keeps_the_steps_done_for_resuming(tmp_path):
     psutil = pytest.importorskip("psutil")
     earlier = set(psutil.Process().children(recursive=True))

@@ -32,6 +32,7 @@ print(dra.StorageLoads(0, [[1, 2]], 0, 9).widths()[0])
     assert done.stderr.count("set NUMBA_CACHE_DIR") == 1
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_on_dask_once(tmp_path):
     write_scenario(tmp_path, more=DASK)
     (tmp_path / "script.py").write_text(
@@ -43,6 +44,7 @@ def test_a_script_without_a_main_guard_runs_on_dask_once(tmp_path):
     assert (done.stdout, done.stderr) == ("begun\ncomplete\n", "")
 
 
+@pytest.mark.slow
 def test_ctrl_c_on_dask_ends_in_one_line(tmp_path):
     path = write_scenario(tmp_path, {"\nhours = 4": "\nhours = 60"}, DASK)
     command = [sys.executable, "-m", "dr_aggregator", "run", path, "--out", tmp_path]

@@ -39,6 +39,7 @@ def at_every_step(monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["outer", "negotiated", "central", "uncontrolled"])
+@pytest.mark.slow
 def test_a_run_that_is_stopped_after_each_step_ends_with_the_same_files(tmp_path, at_every_step, mode):
     path = write_scenario(tmp_path, MIXED, DISTURBED + "[output]\ndevices = true\nplans = true")
     dra.run_scenario(path, tmp_path / "whole", mode=mode)

@@ -2,6 +2,7 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
 from typer.testing import CliRunner
 
 from dr_aggregator.cli import app
@@ -9,6 +10,7 @@ from dr_aggregator.cli import app
 TUTORIAL = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_every_block_of_the_tutorial_runs_and_leaves_the_files_it_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, variables = re.findall(r"^```(\w*)\n(.*?)^```", TUTORIAL, re.M | re.S), {}

@@ -100,6 +100,7 @@ def test_a_script_that_stops_early_leaves_an_incomplete_summary_with_its_totals(
     assert (summary["status"], summary["steps"], summary["loads"]) == ("incomplete", 2, 7)
 
 
+@pytest.mark.slow
 def test_nothing_piles_up_over_seven_days(tmp_path):
     counts = {}
 

@@ -137,6 +137,7 @@ def test_served_simulators_are_refused_as_they_last_for_one_run(tmp_path):
         compare.compare_modes(write_scenario(tmp_path, more='[remote]\nloads = "127.0.0.1:1"'), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_mode_that_is_left_out_is_explained_and_leaves_no_stale_results(tmp_path):
     (tmp_path / "central").mkdir()
     (tmp_path / "central" / "summary.json").write_text("{}")

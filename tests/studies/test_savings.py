@@ -131,6 +131,7 @@ def test_a_dear_december_day(compared, real_data):
     assert (central["saving"], pooled["saving_share"]) == pytest.approx((241, 0.97), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_two_level_tariff_ranks_the_exact_modes_alike(tmp_path):
     runs = compare.compare_modes(Path(__file__).with_name("two_level_tariff.toml"), tmp_path)["runs"]
     for name in ("negotiated", "central"):
@@ -192,6 +193,7 @@ def test_a_price_file_that_ends_with_the_last_horizon_is_repeated_and_named(comp
     ]
 
 
+@pytest.mark.slow
 def test_the_end_state_is_valued_alike_on_dask(compared):
     pytest.importorskip("distributed")
     alone, sharded = (
@@ -217,6 +219,7 @@ def test_cars_that_still_charge_on_their_own_at_the_end_are_counted_until_they_l
     assert short["saving"] < 0.8 * long["saving"]
 
 
+@pytest.mark.slow
 def test_cars_that_stay_for_days_save_the_same_in_a_run_of_one(compared, tmp_path):
     cars = logged(tmp_path, "2024-12-11 16:00", 65)
     short, long = (compared(cars, hours=hours)["runs"]["negotiated"] for hours in (24, 84))
@@ -231,6 +234,7 @@ def test_cars_that_leave_short_save_nothing(compared):
     assert run["saving"] == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_voltage_that_breaks_only_after_the_run_is_a_warning(compared):
     short, long = (compared(net="case33bw", bus=17, ac_check="true", hours=hours) for hours in (24, 36))
     worst_pu = long["runs"]["negotiated"]["min_vm_pu"]
