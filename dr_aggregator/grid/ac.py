@@ -74,7 +74,7 @@ class AcCheck:
         network: Network,
         buses: list[int],
         settings: OpfSettings | None = None,
-        power_factors: FloatArray | None = None,
+        mvar_per_mw: FloatArray | None = None,
     ) -> None:
         check_for_ac(network.net, network.nodes)
         check_controllers(network.net)
@@ -82,9 +82,7 @@ class AcCheck:
         self._buses, self._limits = network.net.bus.index, voltage_limits(net, settings)
         self._network, self._reactive = network, Reactive(network)
         self._dispatched_in_ac = settings is not None and settings.network == "ac"
-        self._mvar_per_mw = (
-            np.zeros(len(buses)) if power_factors is None else np.tan(np.arccos(power_factors))
-        )
+        self._mvar_per_mw = np.zeros(len(buses)) if mvar_per_mw is None else mvar_per_mw
         self._stand_ins = self._replace_further_grids(network)
         self._links_pu = self._add_aggregators(network, buses)
         self._draw_rows = np.arange(len(network.net.load), len(net.load))

@@ -179,14 +179,14 @@ class OpfSettings:
             if not (isinstance(factor, Real) and 0 < float(factor) <= 1):
                 raise InputError(f"power_factor is {factor!r}; give a number above 0 and at most 1")
 
-    def power_factors(self, sites: Collection[Hashable]) -> FloatArray:
-        """Return the power factor at each of the operator's sites."""
+    def mvar_per_mw(self, sites: Collection[Hashable]) -> FloatArray:
+        """Return the reactive power that each of the operator's sites draws with a MW."""
         if not isinstance(given := self.power_factor, Mapping):
-            return np.full(len(sites), float(given))
+            return np.tan(np.arccos(np.full(len(sites), float(given))))
         names = [aggregator_of(site) for site in sites]
         if unknown := [name for name in given if name not in names]:
             raise InputError(f"power_factor names {describe(unknown[0])}, and there is none; remove it")
-        return np.array([given.get(name, 1.0) for name in names], dtype=float)
+        return np.tan(np.arccos([float(given.get(name, 1.0)) for name in names]))
 
 
 def _require_positive(name: str, value: float) -> None:

@@ -326,7 +326,7 @@ class Operator:
                 self.network,
                 list(self._buses.values()),
                 self._settings,
-                self._settings.power_factors(self._buses),
+                self._bids.opf.mvar_per_mw,
             )
             if self._taps is not None:
                 self._ac_check.restore(self._taps)

@@ -64,11 +64,11 @@ class Opf:
         self.sites_of: dict[Any, list[int]] = {}  # by aggregator
         for name, a in self.positions.items():
             self.sites_of.setdefault(aggregator_of(name), []).append(a)
-        nodes = [unit.node for unit in network.units]
+        nodes = network.unit_arrays.nodes.tolist()
         nodes += [network.node_of(bus, describe(aggregator_of(name))) for name, bus in buses.items()]
         self._ramps = ramp_limits(network, settings)
         self.limits, self._caution = limits, caution
-        self.mvar_per_mw = np.tan(np.arccos(settings.power_factors(buses)))
+        self.mvar_per_mw = settings.mvar_per_mw(buses)
         self._ac: AcRows | None = None
 
         self.program = program = Program()
