@@ -217,6 +217,10 @@ class Portfolio:
             signals = split_target(responder, loads, targets, signals, _WHOLE_TOLERANCE).signal
         return [part.profiles(signals, loads.periods) for part in responder.parts]
 
+    def at_sites(self) -> list[Offered]:
+        """Return the offers with their loads placed, and with no margin held back."""
+        return [offer._replace(loads=loads) for offer, loads in zip(self._offers, self._loads, strict=True)]
+
     def _joined(self) -> tuple[JointResponder, Aggregation]:
         loads = Aggregation(self._loads)
         return loads.responder([offer.sharing for offer in self._offers]), loads

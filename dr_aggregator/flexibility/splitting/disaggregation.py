@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets.interface import Biddable, Responder
+from dr_aggregator.flexibility.sets.interface import Responder
 from dr_aggregator.flexibility.splitting.ascent import Ascent, norm, solve
-from dr_aggregator.flexibility.splitting.lock_step import Asking, estimate, respond, run_searches
+from dr_aggregator.flexibility.splitting.lock_step import Asking, Priced, estimate, respond, run_searches
 
 _MOST_PASSES = 5000
 _LEAST_SOFTNESS = 1e-13  # of the sum of weights; below it the signal drowns the references in rounding
@@ -56,7 +56,7 @@ class Split:
 
 
 def split_target(
-    responder: Responder, loads: Biddable, targets: FloatArray, starts: FloatArray, tolerance: float
+    responder: Responder, loads: Priced, targets: FloatArray, starts: FloatArray, tolerance: float
 ) -> Split:
     """Split each site's target, (S, D), into profiles that the loads can follow in every period."""
 
@@ -73,7 +73,7 @@ def split_target(
 
 
 def split_rolling(
-    responder: Responder, loads: Biddable, targets: FloatArray, deliverable: bool, insist: bool = False
+    responder: Responder, loads: Priced, targets: FloatArray, deliverable: bool, insist: bool = False
 ) -> Split:
     """Split plans, (S, D), of which only the first period will be applied. The rest may keep to a relaxation.
 
@@ -98,7 +98,7 @@ def split_rolling(
 
 
 def _split(
-    search_at: Callable[[int], Asking["_Search"]], responder: Responder, loads: Biddable, targets: FloatArray
+    search_at: Callable[[int], Asking["_Search"]], responder: Responder, loads: Priced, targets: FloatArray
 ) -> Split:
     totals, signals, passes = np.zeros(targets.shape), np.zeros(targets.shape), 0
     for site, search in run_searches(search_at, responder, loads):
@@ -128,7 +128,7 @@ class _Search(Ascent):
 
     def allowed(self) -> float:
         # A target of zero has no size of its own; rounding in the loads' movements then sets the limit.
-        rounding = 1e-11 * np.sqrt(self.response.penalty * self.weight)
+        rounding = 1e-11 * np.sqrt(abs(self.response.penalty) * self.weight)
         return max(self._tolerance * (10 if self.passes > self.patience else 1) * norm(self.target), rounding)
 
     def run(self, bounded: bool) -> Asking[None]:

@@ -4,12 +4,12 @@ A search is a generator. It yields a question about its own site's loads, and is
 """
 
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
-from dr_aggregator.flexibility.sets.interface import Biddable, Responder, Response
+from dr_aggregator.flexibility.sets.interface import Responder, Response
 
 Result = TypeVar("Result")
 Kind = Literal["respond", "estimate", "support", "commit"]
@@ -17,6 +17,10 @@ Asking: TypeAlias = Generator[tuple[Kind, FloatArray], Any, Result]
 Respond = Callable[[FloatArray], Asking[Response]]
 
 _SITES_AT_ONCE = 256  # each search holds a few D × D matrices
+
+
+class Priced(Protocol):
+    def cheapest_at(self, prices: FloatArray, at: Indices) -> FloatArray: ...
 
 
 def respond(signal: FloatArray) -> Asking[Response]:
@@ -28,7 +32,7 @@ def estimate(signal: FloatArray) -> Asking[Response]:
 
 
 def run_searches(
-    search: Callable[[int], Asking[Result]], responder: Responder, loads: Biddable
+    search: Callable[[int], Asking[Result]], responder: Responder, loads: Priced
 ) -> Iterator[tuple[int, Result]]:
     """Run `search(site)` for each site that has loads; yield the sites with their results as they end."""
     sites = np.flatnonzero(responder.weight_sums).tolist()
@@ -59,7 +63,7 @@ def run_searches(
                     asked.clear()
 
 
-def _answers(kind: Kind, arguments: FloatArray, at: Indices, responder: Responder, loads: Biddable) -> Any:
+def _answers(kind: Kind, arguments: FloatArray, at: Indices, responder: Responder, loads: Priced) -> Any:
     if kind == "commit":
         return responder.commit_at(arguments, at)
     if kind == "support":
