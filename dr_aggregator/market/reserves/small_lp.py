@@ -38,7 +38,7 @@ class SmallLP:
         )
         return first + np.arange(count)
 
-    def change(self, columns: Indices, gain: float, lower: float, upper: float) -> None:
+    def change(self, columns: Indices, gain: float, lower: float, upper: float | FloatArray) -> None:
         ids, ones = columns.astype(np.int32), np.ones(len(columns))
         self._highs.changeColsCost(len(ids), ids, gain * ones)
         self._highs.changeColsBounds(len(ids), ids, lower * ones, upper * ones)
