@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import groupby
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from dr_aggregator.flexibility.sets.interface import (
     LoadSet,
     Responder,
     Responses,
+    Room,
     RowHints,
     Sharing,
     added_by_site,
@@ -163,6 +165,13 @@ class Aggregation(LoadSet):
             np.concatenate([form.lower for form in forms]),
             np.concatenate([form.upper for form in forms]),
         )
+
+    def narrowed(self, responder: Responder, signals: FloatArray, rooms: Sequence[Room]) -> "Aggregation":
+        pairs = zip(self.parts, cast(JointResponder, responder).parts, strict=True)
+        return Aggregation([part.narrowed(own, signals, rooms) for part, own in pairs])
+
+    def lossless(self) -> "Aggregation":
+        return Aggregation([part.lossless() for part in self.parts])
 
     def __repr__(self) -> str:
         return f"Aggregation({self.count} loads, {self.periods} periods)"

@@ -1,5 +1,6 @@
 """What a shard answers about its set."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from dr_aggregator.flexibility.sets.interface import (
     LoadSet,
     Responder,
     Responses,
+    Room,
     Sharing,
     profiles_held_back,
 )
@@ -20,7 +22,8 @@ from dr_aggregator.flexibility.sets.storage import StorageLoads
 from dr_aggregator.flexibility.splitting.first_period import Leeway
 from dr_aggregator.flexibility.splitting.storage_responder import StorageResponder
 
-Key = tuple[int, bool]  # of a responder: its number of sites, and whether it has the policy's weights
+View = tuple[int, int]  # the number of a set, which is 0 for the offered one, and the number of sites
+Key = tuple[View, bool]  # of a responder: its loads, and whether it has the policy's weights
 
 
 class _Extent(NamedTuple):
@@ -42,9 +45,10 @@ class Answers:
 
     def _forget(self) -> None:
         self._offer: tuple[LoadSet, Sharing] | None = None
-        self._placed: dict[int, LoadSet] = {}  # by the number of sites
+        self._sets: list[LoadSet] = []  # the offered one, and those made from it
+        self._placed: dict[View, LoadSet] = {}
         self._responders: dict[Key, Responder] = {}
-        self._leeways: dict[int, Leeway] = {}
+        self._leeways: dict[View, Leeway] = {}
         self._profiles_mw = np.empty((0, 1))
 
     def offer(self, policy: Policy) -> _Extent | None:
@@ -53,6 +57,7 @@ class Answers:
         if not self._offer:
             return None
         loads = self._offer[0]
+        self._sets = [loads]
         return _Extent(self._number, loads.count, loads.relaxed, getattr(loads, "extent", 0.0))
 
     def join(self, power: float, places: dict[int, int]) -> None:
@@ -63,23 +68,33 @@ class Answers:
     def place(self, device_sites: Indices) -> None:
         self._device_sites, self._placed, self._leeways = device_sites, {}, {}
 
-    def _loads(self, offered: LoadSet, site_count: int) -> LoadSet:
-        if site_count > 1 and site_count not in self._placed:
-            self._placed[site_count] = offered.placed(self._device_sites[self._fleet.members()], site_count)
-        return self._placed.get(site_count, offered)
+    def _loads(self, view: View) -> LoadSet:
+        loads, site_count = self._sets[view[0]], view[1]
+        if site_count > 1 and view not in self._placed:
+            self._placed[view] = loads.placed(self._device_sites[self._fleet.members()], site_count)
+        return self._placed.get(view, loads)
 
-    def site_counts(self, site_count: int) -> Indices | None:
-        return self._offer and self._loads(self._offer[0], site_count).site_counts
+    def narrow(self, key: Key, signals: FloatArray, rooms: Sequence[Room]) -> tuple[int, bool] | None:
+        return self._offer and self._keep(self._loads(key[0]).narrowed(self._responders[key], signals, rooms))
 
-    def ask(self, site_count: int, question: str, *arguments: Any) -> Any:
-        return self._offer and getattr(self._loads(self._offer[0], site_count), question)(*arguments)
+    def drop_losses(self, number: int) -> tuple[int, bool] | None:
+        return self._offer and self._keep(self._sets[number].lossless())
+
+    def _keep(self, loads: LoadSet) -> tuple[int, bool]:
+        self._sets.append(loads)
+        return len(self._sets) - 1, loads.relaxed
+
+    def site_counts(self, view: View) -> Indices | None:
+        return self._offer and self._loads(view).site_counts
+
+    def ask(self, view: View, question: str, *arguments: Any) -> Any:
+        return self._offer and getattr(self._loads(view), question)(*arguments)
 
     def start_responder(self, key: Key) -> FloatArray | None:
         if not self._offer:
             return None
-        (site_count, weighted), (offered, sharing) = key, self._offer
-        loads = self._loads(offered, site_count)
-        self._responders[key] = responder = loads.responder(
+        (view, weighted), sharing = key, self._offer[1]
+        self._responders[key] = responder = self._loads(view).responder(
             sharing if weighted else Sharing(sharing.reference)
         )
         return getattr(responder, "extent", np.outer([0, 1, 0], responder.weight_sums))
@@ -103,14 +118,14 @@ class Answers:
     def commit(self, key: Key, signals: FloatArray, at: Indices) -> BoolArray | None:
         return self._offer and self._responders[key].commit_at(signals, at)
 
-    def lean(self, site_count: int, question: str, *arguments: Any) -> Any:
-        if self._offer and site_count not in self._leeways:
-            self._leeways[site_count] = self._loads(self._offer[0], site_count).leeway(self._offer[1])
-        return self._offer and getattr(self._leeways[site_count], question)(*arguments)
+    def lean(self, view: View, question: str, *arguments: Any) -> Any:
+        if self._offer and view not in self._leeways:
+            self._leeways[view] = self._loads(view).leeway(self._offer[1])
+        return self._offer and getattr(self._leeways[view], question)(*arguments)
 
-    def keep_powers(self, signals: FloatArray) -> None:
+    def keep_powers(self, view: View, signals: FloatArray) -> None:
         if self._offer:
-            self._profiles_mw = self.lean(len(signals), "powers", signals)[:, None]
+            self._profiles_mw = self.lean(view, "powers", signals)[:, None]
 
     def keep_profiles(self, key: Key, signals: FloatArray, periods: int, margin: float) -> None:
         if self._offer:

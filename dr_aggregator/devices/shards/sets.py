@@ -3,11 +3,12 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dr_aggregator.devices.shards.answers import Key, View
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import (
@@ -16,6 +17,7 @@ from dr_aggregator.flexibility.sets.interface import (
     LoadSet,
     Responder,
     Responses,
+    Room,
     RowHints,
     Sharing,
     added_by_site,
@@ -28,10 +30,10 @@ _NOT_CENTRAL = "the central mode needs all loads in one process; run it without 
 
 
 class ShardedLoads(LoadSet):
-    """Every question names the number of sites, and is one round trip for all of them."""
+    """Every question names the set and the number of sites, and is one round trip for all of them."""
 
-    def __init__(self, call: Call, count: int, periods: int, relaxed: bool, site_count: int = 1) -> None:
-        self._call, self._site_count = call, site_count
+    def __init__(self, call: Call, count: int, periods: int, relaxed: bool, view: View = (0, 1)) -> None:
+        self._call, self._view = call, view
         self._count, self._periods, self._relaxed = count, periods, relaxed
 
     @property
@@ -48,14 +50,14 @@ class ShardedLoads(LoadSet):
 
     @cached_property
     def site_counts(self) -> Indices:
-        return np.sum(self._call("site_counts", self._site_count), axis=0)
+        return np.sum(self._call("site_counts", self._view), axis=0)
 
     def placed(self, sites: ArrayLike | None, site_count: int) -> "ShardedLoads":
         """The shards know their devices' sites from `ShardedFleet.place`, so `sites` is not used."""
-        return ShardedLoads(self._call, self.count, self.periods, self.relaxed, site_count)
+        return ShardedLoads(self._call, self.count, self.periods, self.relaxed, (self._view[0], site_count))
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:
-        return self._call("ask", self._site_count, question, *arguments)
+        return self._call("ask", self._view, question, *arguments)
 
     def support(self, directions: ArrayLike) -> FloatArray:
         return reduce(operator.add, self._ask("support", directions))
@@ -71,10 +73,21 @@ class ShardedLoads(LoadSet):
 
     def responder(self, sharing: Sharing) -> Responder:
         """Each shard uses the sharing that it made with its offer; without its weights, if this has none."""
-        return _ShardedResponder(self._call, (self._site_count, sharing.weight is not None))
+        return _ShardedResponder(self._call, (self._view, sharing.weight is not None))
 
     def leeway(self, sharing: Sharing) -> Leeway:
-        return _ShardedLeeway(self._call, self._site_count)
+        return _ShardedLeeway(self._call, self._view)
+
+    def narrowed(self, responder: Responder, signals: FloatArray, rooms: Sequence[Room]) -> "ShardedLoads":
+        return self._derived(self._call("narrow", cast(_ShardedResponder, responder).key, signals, rooms))
+
+    def lossless(self) -> "ShardedLoads":
+        return self._derived(self._call("drop_losses", self._view[0]))
+
+    def _derived(self, answers: list[tuple[int, bool]]) -> "ShardedLoads":
+        """Return a set that the shards keep beside this one until the period ends."""
+        numbers, relaxed = zip(*answers, strict=True)
+        return ShardedLoads(self._call, self.count, self.periods, any(relaxed), (numbers[0], 1))
 
     def at_site(self, site: int) -> LoadSet:
         raise InputError(_NOT_CENTRAL)
@@ -84,40 +97,40 @@ class ShardedLoads(LoadSet):
 
 
 class _ShardedResponder(Responder):
-    def __init__(self, call: Call, key: tuple[int, bool]) -> None:
-        self._call, self._key = call, key
+    def __init__(self, call: Call, key: Key) -> None:
+        self._call, self.key = call, key
         extent = np.sum(call("start_responder", key), axis=0)
-        unjoined = extent[1], np.zeros(key[0], np.bool_)
+        unjoined = extent[1], np.zeros(len(extent[1]), np.bool_)
         self.weight_sums, self.sampled = next(iter(call("join_responder", key, extent)), unjoined)
 
     def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
         total = Responses.zeros(*signals.shape)
-        for places, part in self._call("respond", self._key, signals, at, rough):
+        for places, part in self._call("respond", self.key, signals, at, rough):
             total.add(places, part)
         return total
 
     def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
-        return np.any(self._call("commit", self._key, signals, at), axis=0)
+        return np.any(self._call("commit", self.key, signals, at), axis=0)
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
         return self.keep_profiles(signal, periods, 0.0)
 
     def keep_profiles(self, signal: FloatArray, periods: int, margin: float) -> FloatArray:
         """Leave the profiles on the workers, for the fleet to use, and return no rows."""
-        self._call("keep_profiles", self._key, signal, periods, margin)
+        self._call("keep_profiles", self.key, signal, periods, margin)
         return np.empty((0, periods))
 
 
 class _ShardedLeeway:
-    def __init__(self, call: Call, site_count: int) -> None:
-        self._call, self._site_count = call, site_count
+    def __init__(self, call: Call, view: View) -> None:
+        self._call, self._view = call, view
 
     def reach(self) -> Reach:
-        return reduce(Reach.joined, self._call("lean", self._site_count, "reach"))
+        return reduce(Reach.joined, self._call("lean", self._view, "reach"))
 
     def respond(self, signals: FloatArray) -> FloatArray:
-        return np.sum(self._call("lean", self._site_count, "respond", signals), axis=0)
+        return np.sum(self._call("lean", self._view, "respond", signals), axis=0)
 
     def powers(self, signals: FloatArray) -> FloatArray:
-        self._call("keep_powers", signals)
+        self._call("keep_powers", self._view, signals)
         return np.empty(0)

@@ -144,6 +144,43 @@ def middles(jobs: Jobs, chains: Chains, out: FloatArray) -> None:
 
 
 @kernel
+def narrow(
+    jobs: Jobs,
+    chains: Chains,
+    profiles: FloatArray,
+    upper: bool,
+    shares: FloatArray,
+    powers: FloatArray,
+    energies: FloatArray,
+) -> None:
+    """Write the bounds of one side, moved towards feasible profiles by `shares`, (2, D), of the way.
+
+    The way of the energy counts from the last state that lets a load keep its later bounds.
+    """
+    box, path, batch = new_table(4, chains.periods), new_table(2, chains.periods), np.empty(WIDTH, np.int64)
+    power_row, state_row = (HI, S_MAX) if upper else (LO, S_MIN)
+    for _, first, end in jobs:
+        for at in range(first, end, WIDTH):
+            take_run(at, end, batch)
+            read_box(chains, batch, box)
+            read_rows(profiles, batch, path, 0)
+            alpha, start, a, b = links = read_links(chains, batch)
+            tighten(box, links)
+            s = start
+            for t in range(chains.periods):
+                p = clip(path[0, t] * (1.0 / chains.power_scale[t]), box[LO, t], box[HI, t])
+                s = alpha * s + stored(p, a, b)
+                power = box[power_row, t] + shares[0, t] * (p - box[power_row, t])
+                kept = clip(s, box[S_MIN, t], box[S_MAX, t])
+                state = box[state_row, t] + shares[1, t] * (kept - box[state_row, t])
+                if upper and t == 0:  # it is applied, so it gets the true limit and not the hull's
+                    power = clip(drawn(state - alpha * start, a, b), p, power)
+                path[0, t], path[1, t] = power, state * chains.step_hours
+            write_rows(path, 0, batch, powers)
+            write_rows(path, 1, batch, energies)
+
+
+@kernel
 def follow(jobs: Jobs, chains: Chains, profiles: FloatArray, cuts: FloatArray) -> None:
     """Step each load's true state along the start of its profile, and cut that to what the state allows.
 

@@ -19,13 +19,14 @@ from dr_aggregator.flexibility.sets.interface import (
     LoadSet,
     Responder,
     Responses,
+    Room,
     RowHints,
     Sharing,
 )
 from dr_aggregator.flexibility.sets.lp import EMPTY, WarmLP, distances
 from dr_aggregator.flexibility.sets.placement import ONLY_SITE, Placement
 from dr_aggregator.flexibility.sets.polytope import Polytope
-from dr_aggregator.flexibility.sets.rows import common_rows, unique_rows
+from dr_aggregator.flexibility.sets.rows import common_rows, last_periods, unique_rows
 from dr_aggregator.flexibility.splitting.first_period import Intervals
 
 
@@ -179,6 +180,10 @@ class PolytopeLoads(LoadSet):
             free,
         )
 
+    def narrowed(self, responder: Responder, signals: FloatArray, rooms: Sequence[Room]) -> "PolytopeLoads":
+        pairs = zip(self.polytopes, responder.profiles(signals, self.periods), strict=True)
+        return PolytopeLoads([_narrowed(*pair, rooms) for pair in pairs], self._first_index)
+
     def __repr__(self) -> str:
         return f"PolytopeLoads({self.count} loads, {self.periods} periods)"
 
@@ -191,6 +196,17 @@ def _hints(polytopes: Sequence[Polytope]) -> RowHints:
         if not np.array_equal(previous.A, polytope.A):
             shared = common_rows(shared, polytope.A)
     return RowHints({None: (0, 0.0)}, shared)
+
+
+def _narrowed(polytope: Polytope, profile: FloatArray, rooms: Sequence[Room]) -> Polytope:
+    """Move each row that a change of power in a room's direction would press on."""
+    A, b = polytope.A, polytope.b
+    single, last = np.count_nonzero(A, axis=1) == 1, last_periods(A)
+    shares = np.zeros(len(b))
+    for sign, power, energy in rooms:
+        pressed = (sign * A > 0).any(axis=1)
+        shares = np.maximum(shares, pressed * np.where(single, power[last], energy[last]))
+    return Polytope(A, b - shares * np.where(np.isfinite(b), np.maximum(b - A @ profile, 0.0), 0.0))
 
 
 def _sums_at(placement: Placement, values: FloatArray, at: Indices) -> FloatArray:

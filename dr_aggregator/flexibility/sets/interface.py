@@ -194,6 +194,14 @@ class LinearForm:
     upper: FloatArray
 
 
+class Room(NamedTuple):
+    """What each load keeps free on one side of a profile of its own, as shares of its way to the limits."""
+
+    sign: float  # 1 for the upper limits, and -1 for the lower ones
+    power: FloatArray  # (D,)
+    energy: FloatArray  # (D,): for the limits that span several periods and end in this one
+
+
 class Biddable(ABC):
     """A convex set of total profiles for each site: all that bids and answers to prices need."""
 
@@ -263,6 +271,17 @@ class LoadSet(Biddable):
 
     @abstractmethod
     def linear_form(self) -> LinearForm: ...
+
+    @abstractmethod
+    def narrowed(self, responder: Responder, signals: FloatArray, rooms: Sequence[Room]) -> "LoadSet":
+        """Return the loads, unplaced, with their limits moved towards their profiles at these signals.
+
+        The responder is one of this set's own. The profiles stay in the sets, so none becomes empty.
+        """
+
+    def lossless(self) -> "LoadSet":
+        """Return the loads with each discharge counted as the charge that would make up for it."""
+        return self
 
 
 def added_by_site(parts: Iterable[Sequence[Term]]) -> list[Term]:

@@ -14,6 +14,11 @@ def row_sizes(rows: FloatArray) -> FloatArray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
+def last_periods(rows: FloatArray) -> NDArray[np.intp]:
+    """Return the last period in which each row has an entry."""
+    return rows.shape[1] - 1 - (rows[:, ::-1] != 0).argmax(axis=1)
+
+
 def match_rows(a: FloatArray, b: FloatArray) -> NDArray[np.intp]:
     """Return, for each row of a, the first row of b that is a positive multiple of it, or -1."""
     first = np.full(len(a), len(b))

@@ -1,7 +1,8 @@
 """Fleets of storage-like loads as arrays: TCLs, EVs and batteries share this one form."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy as shallow_copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,16 @@ from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, Indices, as_floats, as_profile, as_profiles, frozen
 from dr_aggregator.flexibility.kernels import bid_rows, budget, chain, least_cost, reach, sorted_pieces
 from dr_aggregator.flexibility.kernels.threads import over_loads
-from dr_aggregator.flexibility.sets.interface import BidRows, LinearForm, LoadSet, RowHints, Scale, Sharing
+from dr_aggregator.flexibility.sets.interface import (
+    BidRows,
+    LinearForm,
+    LoadSet,
+    Responder,
+    Room,
+    RowHints,
+    Scale,
+    Sharing,
+)
 from dr_aggregator.flexibility.sets.placement import ONLY_SITE, Placement
 from dr_aggregator.flexibility.splitting.first_period import Intervals
 from dr_aggregator.flexibility.splitting.storage_responder import StorageResponder, Surveyed
@@ -212,6 +222,31 @@ class StorageLoads(LoadSet):
 
     def linear_form(self) -> LinearForm:
         return _linear_form(self._chains, self.relaxed)
+
+    def narrowed(self, responder: Responder, signals: FloatArray, rooms: Sequence[Room]) -> "StorageLoads":
+        profiles, bounds = responder.profiles(signals, self.periods), {}
+        for sign, *shares in rooms:
+            out = np.empty((2, *profiles.shape))
+            over_loads(
+                reach.narrow, self.count, self._chains, profiles, sign > 0, np.array(shares), *out, light=True
+            )
+            bounds |= dict(zip(("p_max", "e_max") if sign > 0 else ("p_min", "e_min"), out, strict=True))
+        return self._with(bounds, self.extent)
+
+    def lossless(self) -> "StorageLoads":
+        c = self._chains
+        charge, cycle = c.charge_efficiency[:, None], (c.charge_efficiency * c.discharge_efficiency)[:, None]
+        powers = {name: np.where(p < 0, p / cycle, p) for name, p in (("p_min", c.p_min), ("p_max", c.p_max))}
+        energies = {"e_min": c.e_min / charge, "e_max": c.e_max / charge, "e_start": c.e_start / charge[:, 0]}
+        return self._with(
+            powers | energies | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0}, 2 * self.extent
+        )
+
+    def _with(self, changes: Mapping[str, Any], extent: float) -> "StorageLoads":
+        """Return the loads, unplaced, with other arrays. The extent is the whole's, if this is a shard."""
+        loads = StorageLoads(**{**self.arrays(), **changes}, step_hours=self.step_hours, copy=False)
+        loads.join(extent)
+        return loads
 
     def arrays(self) -> dict[str, FloatArray]:
         """Return the constructor's arrays by name, read-only; a bound has shape (1 or N, 1 or D)."""
