@@ -13,6 +13,8 @@ from scipy.special import ndtri
 
 from dr_aggregator.flexibility.arrays import FloatArray
 
+TAIL = 0.00135  # of a normal distribution, beyond three standard deviations
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -31,12 +33,4 @@ class Draws:
 
     def normal(self, name: str, numbers: ArrayLike) -> FloatArray:
         """Return standard normal values, cut off at three standard deviations."""
-        tail = 0.00135
-        return ndtri(tail + (1 - 2 * tail) * self.uniform(name, numbers))
-
-    def drift(self, name: str, periods: int, step_hours: float) -> FloatArray:
-        """Return a series of about unit variance whose correlation falls to 1/e in three hours."""
-        series, memory = self.normal(name, np.arange(periods)), np.exp(-step_hours / 3)
-        for t in range(1, periods):
-            series[t] = memory * series[t - 1] + np.sqrt(1 - memory**2) * series[t]
-        return series
+        return ndtri(TAIL + (1 - 2 * TAIL) * self.uniform(name, numbers))

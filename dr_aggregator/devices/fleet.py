@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from datetime import date
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,8 @@ from dr_aggregator.devices.ramps import ramp_limited
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import Disturbances, FleetSettings
 from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.devices.tracking.compliance import chance_to_follow, expected_set, opted_out_after
+from dr_aggregator.devices.tracking.period import Period, slot_count
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
@@ -22,6 +26,8 @@ from dr_aggregator.flexibility.sets.storage import StorageLoads
 
 MW = 1e-3  # in a kW
 NOISE = 1e-9  # K or kWh: a miss smaller than this is rounding
+
+_EXACT = 2.0**20  # multiples of a kW over this add up alike in any order
 
 Settings = TypeVar("Settings", bound=FleetSettings)
 
@@ -33,17 +39,22 @@ class Surroundings:
     name: str = ""  # fleets of different names draw different devices
     ambient_c: FloatArray | None = None  # for each of the timeline's periods
     disturbances: Disturbances = field(default_factory=Disturbances)
+    tracking: bool = False  # whether the fleet plans for the disturbances, and takes corrections
+    sites: Indices = field(default_factory=lambda: np.zeros(1, np.int64))  # which its devices take in turn
 
 
 class Fleet(ABC, Generic[Settings]):
     """Devices of one kind, as arrays. `numbers` picks a shard of the `settings.count` devices.
 
-    Each period, call `offer` (unless the fleet is uncontrolled) and then `advance`. Sets and setpoints are in
-    MW, with a row for each of `members`.
+    Each period, call `offer` (unless the fleet is uncontrolled) and then `advance`; or, to correct it on the
+    way, `begin`, `go_on` for each further slot but the last, and `finish`. Sets and setpoints are in MW, with
+    a row for each of `members`. Times within a period are shares of it.
     """
 
     range_kw: FloatArray  # for each device, from its least power to its most
     evolving: tuple[str, ...] = ()  # the kind's own arrays that change from period to period
+
+    _period: Period
 
     def __init__(self, settings: Settings, surroundings: Surroundings, numbers: range | None = None) -> None:
         numbers = range(settings.count) if numbers is None else numbers
@@ -54,7 +65,13 @@ class Fleet(ABC, Generic[Settings]):
         self.step = 0
         self.power_kw = np.zeros(len(numbers))  # of each device, in the last period
         self.burden_h = np.zeros(len(numbers))
+        self.tracking, self.switches = (
+            surroundings.tracking,
+            settings.switches and self.disturbances.switching,
+        )
+        self.sites = surroundings.sites[self.numbers % len(surroundings.sites)]
         self._relaxed = 0
+        self._mix: tuple[FloatArray, FloatArray] | None = None  # the offer's chances and own profiles
         self._loads: StorageLoads | PolytopeLoads | None = None  # as offered for the coming period
         self._held_mw: FloatArray | None = None
         self._spread: dict[str, bool] = {}  # of each parameter that the kind uses
@@ -62,7 +79,14 @@ class Fleet(ABC, Generic[Settings]):
         self._discomfort = self.parameter("discomfort", spread=False)
         if settings.ramp_limit_kw is not None:
             self._ramp_limit_kw = self.parameter("ramp_limit_kw", spread=False)
+        if self.disturbances.setpoint_delay_minutes:
+            self.asked_kw = np.full(len(numbers), np.nan)  # the last setpoint that has arrived
+            self.evolving += ("asked_kw",)
+        self._opted_out = np.full(len(numbers), self.disturbances.opt_outs)  # today, as far as meters tell
+        self.evolving += ("_opted_out",) * bool(self.disturbances.opt_outs)
+        self._imagined_out: dict[date, FloatArray] = {}  # in a copy: what it draws that day's opt-outs from
         self._create()
+        self.call_kw = np.empty((self.entry_count, 0))  # the profiles of the last call of a reserve
 
     @abstractmethod
     def _create(self) -> None:
@@ -77,15 +101,51 @@ class Fleet(ABC, Generic[Settings]):
         """Return what the members would draw on their own from now, by their model: (members, periods)."""
 
     @abstractmethod
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        """Step the physics. A member's setpoint is NaN if it is on its own.
+    def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
+        """Step the physics through a part of the period, and return each device's mean power in it.
 
-        Returns each device's mean power in kW, and the fields of `Reading` that belong to this kind.
+        A member's setpoint is its mean power in that part, or NaN if it is on its own.
         """
+
+    def _open(self, replanned: bool) -> None:
+        """Prepare for the period's first `draw`. Within a call, the setpoints are not `replanned`."""
+
+    def _close(self) -> dict[str, Any]:
+        """End the period, which drew `power_kw`; return the fields of `Reading` that belong to this kind."""
+        return {}
+
+    def _limits_kw(self, start: float) -> FloatArray | None:
+        """Return the least and most that each member may add to the period's mean power from `start` on.
+
+        They come from the model and the meters. None is for members that must keep to their setpoints.
+        """
+        return None
+
+    def _take_readings(self) -> None:
+        """In a copy, replace the state by what the meters show of it."""
+
+    def _imagine(self, periods: int, number: int) -> None:
+        """In a copy, draw all that the meters have not shown anew."""
+
+    def room_kw(self, start: float) -> FloatArray | None:
+        return self._limits_kw(start) if self.settings.ramp_limit_kw is None else None
 
     def members(self) -> Indices:
         """Return the device behind each row of the coming offer."""
         return np.arange(len(self.numbers))
+
+    @property
+    def entry_count(self) -> int:
+        """The number of devices, or of stays."""
+        return len(self.numbers)
+
+    def entries(self) -> Indices:
+        """Return the device or the stay behind each row of the coming offer; -1 if it is only expected."""
+        return self.members()
+
+    def presence(self, start: float, end: float) -> FloatArray | float:
+        """Return the share of the period in which each member is due to be there, between these times."""
+        return end - start
 
     def _previous_kw(self) -> FloatArray:
         """Return each member's power in the last period, from which it ramps."""
@@ -146,23 +206,55 @@ class Fleet(ABC, Generic[Settings]):
         uncertain = [name for name in self._uncertain if true and name in used]
         return used | {f"true_{name}": self.true_value(name, used[name]) for name in uncertain}
 
-    def meters(self) -> dict[str, FloatArray]:
-        """Return what can be measured of each device between two periods."""
-        return {"power_kw": self.power_kw.copy(), "burden_h": self.burden_h.copy()}
+    def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
+        """Return what can be measured of each device between two periods, truly or with the meters' noise."""
+        power_kw = self.power_kw * (self.meter_factor("last power") if noisy else 1.0)
+        return {"power_kw": power_kw, "burden_h": self.burden_h.copy()}
+
+    def meter_factor(self, name: str) -> FloatArray | float:
+        """Return what each device's meter makes of 1, in a reading of this step."""
+        noise = self.disturbances.meter_noise
+        return 1 + noise * self.draws.normal(f"meter {name} {self.step}", self.numbers) if noise else 1.0
+
+    def by_site(self, kw: FloatArray) -> FloatArray:
+        """Return the sum of the devices' values at each site, in kW, rounded so that it is exact."""
+        rounded_kw = np.round(kw * _EXACT) / _EXACT
+        return np.bincount(self.sites, rounded_kw, self.surroundings.sites.max() + 1).astype(np.float64)
+
+    def _carried(self) -> tuple[str, ...]:
+        return "power_kw", "burden_h", "call_kw", *self.evolving
 
     def state(self) -> dict[str, Any]:
         """Return all that has changed since the start. Arrays have a row for each device, or each stay."""
-        names = ("power_kw", "burden_h", *self.evolving)
-        return {"step": self.step, "arrays": {name: getattr(self, name).copy() for name in names}}
+        return {"step": self.step, "arrays": {name: getattr(self, name).copy() for name in self._carried()}}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.step, self._loads, self._held_mw, self._relaxed = state["step"], None, None, 0
-        for name in ("power_kw", "burden_h", *self.evolving):
+        self.step, self._relaxed = state["step"], 0
+        self._loads = self._held_mw = self._mix = None
+        for name in self._carried():
             setattr(self, name, state["arrays"][name].copy())
 
+    def imagined(self, periods: int, number: int, call_kw: FloatArray) -> Self:
+        """Return a copy that is alike in all that the aggregator knows, and else has draws of its own."""
+        twin = copy(self)
+        twin.restore(self.state())
+        twin.call_kw = call_kw
+        twin._take_readings()
+        twin.draws = Draws(self.draws.seed, f"{self.draws.stream} {self.step} copy {number}")
+        twin._take_readings()  # the truth lies about the readings as they lie about the truth
+        twin._imagined_out = {self._day(): self._opted_out}
+        twin._imagine(periods, number)
+        return twin
+
+    def track(self, tracking: bool) -> None:
+        self.tracking = tracking
+
     def offer(self, policy: Policy = equitable) -> tuple[LoadSet, Sharing] | None:
-        """Return the set for the coming horizon and how to share within it; None if no device takes part."""
-        members = self.members()
+        """Return the set for the coming horizon and how to share within it; None if no device takes part.
+
+        With tracking it holds the expected draws, of which a part is that of devices on their own.
+        """
+        members, self._mix = self.members(), None
         if not len(members):
             return None
         loads, self._relaxed = self._flexibility()
@@ -170,18 +262,30 @@ class Fleet(ABC, Generic[Settings]):
             limit_mw = self._ramp_limit_kw[members] * MW
             loads, widened = ramp_limited(loads, limit_mw, self._previous_kw() * MW if self.step else None)
             self._relaxed = min(self._relaxed + widened, len(members))
+        if self.tracking and (self.disturbances.opt_outs or self.disturbances.lost_setpoints):
+            chance = chance_to_follow(self._opted_out[members], self.disturbances)
+            self._mix = chance, self.preferred_mw(self.timeline.horizon)
         discomfort = self._discomfort * np.square(self._strain_per_kw() / MW)
         sharing = apply_policy(
             policy,
             PolicyInput(
-                lambda: self.preferred_mw(self.timeline.horizon),
+                lambda: self._mix[1].copy() if self._mix else self.preferred_mw(self.timeline.horizon),
                 self.range_kw[members] * MW,
                 self.burden_h[members],
                 discomfort[members],
             ),
         )
         self._loads = loads
-        return loads, sharing
+        return expected_set(loads, *self._mix) if self._mix else loads, sharing
+
+    def setpoints_for(self, profiles_mw: FloatArray) -> FloatArray:
+        """After `offer`, return what the members must be told for these profiles in its set: (members, K)."""
+        if not self._mix:
+            return profiles_mw
+        chance, own_mw = self._mix[0][:, None], self._mix[1][:, : profiles_mw.shape[1]]
+        setpoints_mw = (profiles_mw - (1 - chance) * own_mw) / chance
+        setpoints_mw[:, 0] = np.clip(setpoints_mw[:, 0], *self._row_ranges_mw())
+        return setpoints_mw
 
     def ranges_mw(self) -> FloatArray:
         """After `offer`, return each device's least and most power in the coming period: (2, devices)."""
@@ -199,40 +303,81 @@ class Fleet(ABC, Generic[Settings]):
     def _row_ranges_mw(self) -> FloatArray:
         return np.empty((2, 0)) if self._loads is None else self._loads.first_ranges
 
-    def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
-        """Run one period. Without setpoints, given or held, the devices follow their own control."""
-        setpoints_mw = setpoints_mw if self._held_mw is None else self._held_mw
-        members, self._loads, self._held_mw = self.members(), None, None
-        alone = np.ones(len(members), np.bool_) if setpoints_mw is None else self._unreached()[members]
-        if setpoints_mw is not None and np.shape(setpoints_mw) != members.shape:
-            raise InputError(f"there are {np.size(setpoints_mw)} setpoints for {len(members)} loads")
-        setpoints_kw = np.where(alone, np.nan, 0.0 if setpoints_mw is None else setpoints_mw / MW)
-        deviation_kw = np.where(alone, 0.0, np.abs(setpoints_kw - self.preferred_mw(1)[:, 0] / MW))
-        self.burden_h += (
-            np.bincount(members, deviation_kw, len(self.numbers)) / self.range_kw * self.timeline.step_hours
-        )
-        self.power_kw, details = self._advance(setpoints_kw)
+    def advance(self, setpoints_mw: FloatArray | None = None, replanned: bool = True) -> Reading:
+        """Run one period. Without setpoints, given or held, the devices follow their own control.
+
+        Setpoints that are not `replanned` are those of a call, and no profiles in the last offer's set.
+        """
+        self._start_period(setpoints_mw, 1, replanned)
+        return self.finish()
+
+    def begin(self, setpoints_mw: FloatArray) -> FloatArray:
+        """Run the first slot of a period that has several, and return `Period.progress`."""
+        self._start_period(setpoints_mw, slot_count(self.disturbances, self.timeline.step_minutes), True)
+        return self.go_on()
+
+    def go_on(self, shares: FloatArray | None = None) -> FloatArray:
+        """Correct the setpoints by a share of their room at each site, and run the next slot."""
+        if shares is not None:
+            self._period.correct(shares)
+        self._period.run_slot()
+        return self._period.progress()
+
+    def finish(self, shares: FloatArray | None = None) -> Reading:
+        period, members, real = self._period, self.members(), self.entries() >= 0
+        if shares is not None:
+            period.correct(shares)
+        period.finish()
+        if self.disturbances.opt_outs and self._controlled:
+            told = np.broadcast_to(self.presence(0.0, 1.0), len(members)) > 0
+            devices, alone = members[told], period.alone[told]
+            self._opted_out[devices] = opted_out_after(self._opted_out[devices], alone, self.disturbances)
+        self.power_kw, day = period.drawn_kw, self._day()
+        details = self._close()
         relaxed, self._relaxed = self._relaxed, 0
         self.step += 1
+        del self._period
+        if self._day() != day:
+            self._opted_out[:] = self.disturbances.opt_outs
         return Reading(
             loads=len(self.numbers),
             power_mw=float(self.power_kw.sum()) * MW,
             relaxed=relaxed,
-            on_their_own=0 if setpoints_mw is None else int(alone.sum()),
+            on_their_own=int(period.alone[real].sum()) * self._controlled,
             burden_sum_h=float(self.burden_h.sum()),
             burden_squares=float(np.square(self.burden_h).sum()),
             burden_max_h=float(self.burden_h.max()),
             **details,
         )
 
+    def _start_period(self, setpoints_mw: FloatArray | None, slots: int, replanned: bool) -> None:
+        members, dispatch_mw = self.members(), 0.0 if setpoints_mw is None else setpoints_mw
+        if self._held_mw is not None:
+            setpoints_mw = self._held_mw
+        elif setpoints_mw is not None:
+            if np.shape(setpoints_mw) != members.shape:
+                raise InputError(f"there are {np.size(setpoints_mw)} setpoints for {len(members)} loads")
+            setpoints_mw = (
+                self.setpoints_for(setpoints_mw[:, None])[:, 0] if self._mix and replanned else setpoints_mw
+            )
+        self._controlled = setpoints_mw is not None
+        self._loads = self._held_mw = self._mix = None
+        alone = self._unreached()[members] if self._controlled else np.ones(len(members), np.bool_)
+        setpoints_kw = np.where(alone, np.nan, 0.0 if setpoints_mw is None else setpoints_mw / MW)
+        deviation_kw = np.where(alone, 0.0, np.abs(setpoints_kw - self.preferred_mw(1)[:, 0] / MW))
+        self.burden_h += (
+            np.bincount(members, deviation_kw, len(self.numbers)) / self.range_kw * self.timeline.step_hours
+        )
+        self._period = Period(self, np.asarray(dispatch_mw) / MW, setpoints_kw, slots)
+        self._open(replanned)
+
+    def _day(self) -> date:
+        return self.timeline.time(self.step).date()
+
     def _unreached(self) -> NDArray[np.bool_]:
-        day = self.timeline.time(self.step).date()
-        chances = {
-            f"lost {self.step}": self.disturbances.lost_setpoints,
-            f"out {day}": self.disturbances.opt_outs,
-        }
-        unreached = np.zeros(len(self.numbers), np.bool_)
-        for name, chance in chances.items():
-            if chance:
-                unreached |= self.draws.uniform(name, self.numbers) < chance
+        day, unreached = self._day(), np.zeros(len(self.numbers), np.bool_)
+        if lost := self.disturbances.lost_setpoints:
+            unreached |= self.draws.uniform(f"lost {self.step}", self.numbers) < lost
+        if out := self.disturbances.opt_outs:
+            unreached |= self.draws.uniform(f"out {day}", self.numbers) < self._imagined_out.get(day, out)
         return unreached

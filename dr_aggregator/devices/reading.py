@@ -1,6 +1,7 @@
 """What a fleet reports of one period."""
 
 import operator
+from functools import reduce
 from typing import Any
 
 from dr_aggregator.flexibility.arrays import FloatArray
@@ -25,12 +26,16 @@ class Reading(Model):
     burden_sum_h: float = 0.0
     burden_squares: float = 0.0
     burden_max_h: float = 0.0
+    switchings: int | None = None  # of on/off units, either way
+    cramped: int | None = None  # loads whose guard band left them no room
 
     def __add__(self, other: "Reading") -> "Reading":
         extremes: dict[str, Any] = {"level_min": min, "level_max": max, "burden_max_h": max}
-        return Reading(
-            **{name: extremes.get(name, operator.add)(v, getattr(other, name)) for name, v in self}
-        )
+        sums = {}
+        for name, value in self:
+            given = [term for term in (value, getattr(other, name)) if term is not None]
+            sums[name] = reduce(extremes.get(name, operator.add), given) if given else None
+        return Reading.model_construct(**sums)
 
 
 def levels(level: FloatArray) -> dict[str, float]:

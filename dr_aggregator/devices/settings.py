@@ -1,8 +1,8 @@
 """The keys that every kind of fleet takes, and the disturbances that act on them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 import numpy as np
 from pydantic import Field, TypeAdapter, model_validator
@@ -63,6 +63,8 @@ Efficiency = Annotated[_Parameter, Rule("from 0.01 to 1", lambda v: (v >= 0.01) 
 
 
 class FleetSettings(Model):
+    switches: ClassVar[bool] = False  # whether `switching` makes its devices on or off
+
     kind: str
     count: int = Field(ge=1, le=MOST_LOADS)
     spread: float = Field(default=0.1, ge=0, lt=1)
@@ -90,6 +92,11 @@ class FleetSettings(Model):
         return self.count
 
 
+_OF_THE_OPERATOR = "load_error", "price_error", "lost_bids"
+_OF_PHYSICS = "switching", "setpoint_delay_minutes", "second_mass"
+_DETAILS = "min_run_minutes", "forecasts_improve", "second_mass_hours"
+
+
 class Disturbances(Model):
     """Ways in which the world differs from the plan. All are off by default."""
 
@@ -103,7 +110,35 @@ class Disturbances(Model):
     min_run_minutes: float = Field(default=5.0, ge=0, le=240)
     lost_setpoints: Share = 0.0
     lost_bids: Share = 0.0
+    forecasts_improve: bool = False
+    price_error: Share = 0.0
+    setpoint_delay_minutes: float = Field(default=0.0, ge=0)
+    temperature_noise_k: float = Field(default=0.0, ge=0, le=5)
+    meter_noise: float = Field(default=0.0, ge=0, le=0.3)
+    second_mass: float = Field(default=0.0, ge=0, le=100)  # times a room's own capacitance
+    second_mass_hours: float = Field(default=4.0, ge=0.5, le=1000)  # in which it follows the room
 
     @property
     def are_on(self) -> bool:
-        return any(value for name, value in self if name != "min_run_minutes")
+        return self.reach_loads or self._any(_OF_THE_OPERATOR)
+
+    @property
+    def reach_loads(self) -> bool:
+        """Whether loads may draw something else than their setpoints."""
+        return self.are_drawn or self._any(_OF_PHYSICS)
+
+    @property
+    def are_drawn(self) -> bool:
+        """Whether chance has a part in what loads draw."""
+        return self._any(type(self).model_fields.keys() - {*_OF_THE_OPERATOR, *_OF_PHYSICS, *_DETAILS})
+
+    def _any(self, names: Iterable[str]) -> bool:
+        return any(getattr(self, name) for name in names)
+
+    def as_sent(self) -> dict[str, Any]:
+        """Return the keys, but the newer ones only if they are set: an older simulator refuses them."""
+        names = list(fields := type(self).model_fields)
+        unset = {
+            n for n in names[names.index("forecasts_improve") :] if getattr(self, n) == fields[n].default
+        }
+        return self.model_dump(exclude=unset)

@@ -1,7 +1,7 @@
 """An aggregator as a party of the loop: it bids for its loads, and splits the dispatch among them."""
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any
@@ -10,8 +10,12 @@ import numpy as np
 
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.reading import Reading
+from dr_aggregator.devices.tracking.period import slot_count
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
+from dr_aggregator.loop.delivery.correction import run_period
+from dr_aggregator.loop.delivery.forms import Heard, Round
+from dr_aggregator.loop.delivery.reserves import Desk, Reserve
 from dr_aggregator.loop.messages import (
     Account,
     Bid,
@@ -26,33 +30,42 @@ from dr_aggregator.loop.messages import (
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.loop.sites.siting import Siting, shared_out, site_profiles
-from dr_aggregator.market.aggregator import Allocation, Bidding, Portfolio
+from dr_aggregator.market.aggregator import Allocation, Bidding, Offered, Portfolio
 
 
 class AggregatorSettings(Bidding):
     name: Name
     bus: int | None = None  # of the loads that name none of their own
     power_factor: PowerFactor = 1.0
+    tracking: bool = False
 
 
 class AggregatorParty:
-    """In each period, call `bid`, `answer` for each query, `allocate` and `account`.
+    """In each period, call `bid`, `answer` for each query, and `deliver`.
 
     Messages come and go by the name of the load, and the loads are summed in the order of their offers.
     With several sites, every power and profile has a leading axis for them.
     """
 
-    BETWEEN_PERIODS = ("command",)
+    BETWEEN_PERIODS = ("command", "state", "restore")
 
     _siting: Siting  # as the first offers have it
 
-    def __init__(self, settings: AggregatorSettings, run: RunSettings) -> None:
+    def __init__(
+        self, settings: AggregatorSettings, run: RunSettings, reserves: Sequence[Reserve] = ()
+    ) -> None:
         self.settings, self.mode, self._run, self._timeline = settings, MODES[run.mode], run, run.timeline
         if self.mode.sees_every_load and settings.margin:
             raise InputError(
                 f"aggregator {settings.name!r}: the {run.mode} mode has no bid to put a margin on"
             )
         self._portfolio = Portfolio([], self.settings)
+        self._whole: Portfolio | None = (
+            None  # with the room that is kept for reserves, if they may be offered
+        )
+        self.has_reserves, self._desk, self._step = bool(reserves), Desk(settings.name, reserves, run), 0
+        self._corrections = slot_count(run.disturbances, run.step_minutes) - 1 if settings.tracking else 0
+        self._tracking: list[str] = []  # the senders that take corrections
         self.chance_of_loss = run.disturbances.lost_bids
         self._kinds: dict[str, str] = {}  # of each sender
         self._offering: list[str] = []
@@ -77,17 +90,20 @@ class AggregatorParty:
             self._siting = Siting(offers, self.settings.bus)
         self._siting.require_unmoved(offers)
         self._kinds = {sender: offer.kind for sender, offer in offers.items()}
-        self._offering, self._setpoints, self._account = [], None, {}
+        self._offering, self._setpoints, self._account, self._step = [], None, {}, step
+        self._tracking = [sender for sender, offer in offers.items() if offer.tracks and self._corrections]
         keys: dict[str, Any] = {"fixed_mw": self._over_the_horizon(self._held_mw())} if self._held else {}
         if self._commanded_mw is not None:
-            keys["fixed_mw"] = self._obey(self._gather(offers), self._commanded_mw)
+            keys["fixed_mw"] = self._obey(self._portfolio_of(self._gather(offers)), self._commanded_mw)
         elif len(self._held) == len(offers) > 0:
             self._note_range(0.0, 0.0)
         elif self.mode.controls and self._is_lost(step):
             keys = {"lost": True}
+        elif self._desk.call:
+            keys["fixed_mw"] = self._desk.planned_mw()
+            self._note_range(self._desk.asked_mw(), self._desk.asked_mw())
         elif self.mode.controls:
-            self._portfolio = self._gather(offers)
-            keys |= self.mode.bid(self._portfolio, {sender: offers[sender] for sender in self._offering})
+            keys |= self._bid_freely(offers)
             sides = [rows.b for rows in keys.get("classes", {}).values()]
             groups = (group for groups in keys.get("site_classes", {}).values() for group in groups)
             self._account["bid_rows"] = sum(map(len, sides)) + sum(group.b.size for group in groups)
@@ -99,6 +115,19 @@ class AggregatorParty:
         place = {"bus": self.settings.bus, "buses": buses} if self._siting.count else {"bus": buses[0]}
         keys = {"classes": {}, "offers": {}} | keys | place
         return Bid.send(name=self.settings.name, power_factor=self._power_factor(), **keys)
+
+    def _bid_freely(self, offers: Mapping[str, Offer]) -> dict[str, Any]:
+        whole = bidden = self._gather(offers)
+        if self._desk.is_open(self._step) and not self._held:
+            self._whole = self._portfolio_of(whole)
+            bidden = self._desk.room(self._step, whole, self.settings, self._siting.count)
+        self._portfolio = self._portfolio_of(bidden)
+        pairs = zip(self._offering, whole, bidden, strict=True)
+        sent = {
+            s: offers[s] if new is old else offers[s].with_set(new.loads, new.sharing)
+            for s, old, new in pairs
+        }
+        return self.mode.bid(self._portfolio, sent) | {"wants_prices": self._whole and True}
 
     def answer(self, query: Any, sender: str) -> Any:
         with self._blaming("query", sender):
@@ -112,29 +141,45 @@ class AggregatorParty:
                 prices = prices.reshape(sites, -1, self._timeline.horizon)
             return self.mode.answer(self._portfolio, prices, asked.wants)
 
-    def allocate(self, dispatch: Any, sender: str) -> dict[str, Any]:
-        """Return the setpoints for each load."""
-        portfolio, self._portfolio = self._portfolio, Portfolio([], self.settings)  # frees the sets after use
+    def deliver(self, dispatch: Any, sender: str) -> Generator[Round, Heard, Any]:
+        """Take the loads through the period, in as many rounds as that needs, and return the account."""
         with self._blaming("dispatch", sender):
-            power_mw = Dispatch.receive(dispatch, sender).power_mw
-            if power_mw is not None and self._commanded_mw is None:
-                dispatch_mw = site_profiles("power_mw", power_mw, self._siting.shape, self._timeline.horizon)
-                rest_mw = dispatch_mw - self._held_mw()
-                self._adopt(self.mode.allocate(portfolio, rest_mw), rest_mw)
-        setpoints = self._setpoints
-        return {
+            yield from self._split(Dispatch.receive(dispatch, sender))
+        split, call = self._setpoints, self._desk.call if self._commanded_mw is None else None
+        tracked = [] if split is None else self._tracking
+        setpoints = {
             load: Setpoints.send(
-                power_mw=None if setpoints is None else setpoints.get(load, np.empty(0)),
+                power_mw=None if split is None else split.get(load, np.empty(0)),
                 power_factor=self._power_factor(),
+                corrected=load in tracked or None,
+                call=call,
             )
             for load in self._kinds
         }
+        reports = yield from run_period(self._step, setpoints, tracked, self._corrections, self._siting)
+        return self._settle(reports)
+
+    def _split(self, dispatch: Dispatch) -> Generator[Round, Heard, None]:
+        """Offer the reserves against the dispatch and, unless one is called, split it."""
+        portfolio, self._portfolio = self._portfolio, Portfolio([], self.settings)  # frees the sets after use
+        whole, self._whole = self._whole, None
+        if dispatch.power_mw is None or self._commanded_mw is not None or self._desk.call:
+            return
+        shape = self._siting.shape, self._timeline.horizon
+        rest_mw = site_profiles("power_mw", dispatch.power_mw, *shape) - self._held_mw()
+        if whole:
+            if dispatch.prices is None:
+                raise InputError("the bid wants prices with it, for the reserves")
+            plan = rest_mw, site_profiles("prices", dispatch.prices, *shape)
+            yield from self._desk.offer(self._step, whole, self._offering, list(self._kinds), plan)
+        if not self._desk.call:
+            self._adopt(self.mode.allocate(portfolio, rest_mw), rest_mw)
 
     def split_whole(self, dispatch_mw: FloatArray | None) -> dict[str, FloatArray]:
         """In place of `allocate`, return each offer's profiles over the whole horizon."""
         return dict(zip(self._offering, self._portfolio.split_whole(dispatch_mw), strict=True))
 
-    def account(self, reports: Mapping[str, Any]) -> Any:
+    def _settle(self, reports: Mapping[str, Any]) -> Any:
         if silent := set(reports) ^ set(self._kinds):
             raise RunError(f"{min(silent)} must send an offer and then a report in every period")
         by_kind: dict[str, list[Reading]] = {}
@@ -147,15 +192,25 @@ class AggregatorParty:
             drawn_mw[sender] = self._siting.reported_mw(sender, report.power_mw, report.site_mw)
         readings = {kind: reduce(operator.add, by_kind[kind]) for kind in sorted(by_kind)}
         realised_mw = sum(reading.power_mw for reading in readings.values())
+        in_call = self._desk.call and self._commanded_mw is None
         if self._commanded_mw is not None or self._held:
             self._note_command(
                 self._siting.summed({s: mw for s, mw in drawn_mw.items() if s not in self._held})
             )
+        if in_call:
+            self._note_asked(self._desk.asked_mw())
+        self._account["reserves"] = self._desk.settle(self._step, realised_mw)
         if self._siting.count:
             self._account["site_mw"] = self._siting.summed(drawn_mw)
         return Account.send(
             name=self.settings.name, realised_mw=realised_mw, readings=readings, **self._account
         )
+
+    def state(self) -> dict[str, Any]:
+        return self._desk.state()
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._desk.restore(state)
 
     def _power_factor(self) -> float | None:
         return self.settings.power_factor if self.settings.power_factor < 1 else None
@@ -164,10 +219,13 @@ class AggregatorParty:
         draws, chance = Draws(self._run.seed, self.settings.name), self.chance_of_loss
         return bool(chance and draws.uniform("bid", step)[0] < chance)
 
-    def _gather(self, offers: Mapping[str, Offer]) -> Portfolio:
+    def _gather(self, offers: Mapping[str, Offer]) -> list[Offered]:
         offered = self._siting.offered(offers, self._timeline.horizon, self._timeline.step_hours)
         self._offering = list(offered)
-        return Portfolio(list(offered.values()), self.settings, self._siting.count)
+        return list(offered.values())
+
+    def _portfolio_of(self, offered: list[Offered]) -> Portfolio:
+        return Portfolio(offered, self.settings, self._siting.count)
 
     def _obey(self, portfolio: Portfolio, dispatch_mw: FloatArray) -> FloatArray:
         """Split a commanded dispatch, and return what the operator should expect over the horizon."""
@@ -202,13 +260,16 @@ class AggregatorParty:
         else:  # loads that were left on their own have missed nothing
             rest_mw = unheld_mw if self._setpoints is None else self._first_mw
             asked_mw = self._held_sum("asked_mw") + rest_mw
-        self._account["dispatch_mw"] = float(np.sum(asked_mw))
-        self._account["site_dispatch_mw"] = asked_mw if self._siting.count else None
+        self._note_asked(asked_mw)
         for key, part in (("plan_mwh", "size_mw"), ("plan_shortfall_mwh", "missed_mw")):
             self._account[key] = (
                 self._account.get(key, 0.0) + float(np.sum(self._held_sum(part))) * self._timeline.step_hours
             )
         self._commanded_mw, self._held = None, {}
+
+    def _note_asked(self, asked_mw: Any) -> None:
+        self._account["dispatch_mw"] = float(np.sum(asked_mw))
+        self._account["site_dispatch_mw"] = asked_mw if self._siting.count else None
 
     def _held_sum(self, key: str) -> Any:
         return self._siting.summed({sender: sums[key] for sender, sums in self._held.items()})

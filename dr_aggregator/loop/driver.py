@@ -52,12 +52,22 @@ class Loop:
     def run_period(self) -> Period:
         accounts = {}
         for name, dispatch in self.plan().items():
-            aggregator, fleets = self.parties.aggregators[name], self._fleets[name]
-            setpoints = aggregator.allocate(dispatch, _OPERATOR)
-            reports = {address: fleets[address].follow(given, name) for address, given in setpoints.items()}
-            accounts[name] = aggregator.account(reports)
+            accounts[name] = self._deliver(name, dispatch)
         settlement = self.parties.operator.settle(accounts)
         return Period(settlement.message, [account.message for account in accounts.values()])
+
+    def _deliver(self, name: str, dispatch: Any) -> Any:
+        talks, fleets = self.parties.aggregators[name].deliver(dispatch, _OPERATOR), self._fleets[name]
+        heard: Any = None
+        while True:
+            try:
+                attribute, messages, _ = talks.send(heard)
+            except StopIteration as end:
+                return end.value
+            heard = {}
+            for address, message in messages.items():
+                kind, reply = fleets[address].hear(attribute, message, name)
+                heard.setdefault(kind, {})[address] = reply
 
     def energy_needed_mwh(self, aggregator: str, dispatch_mw: FloatArray) -> float:
         """After `plan`: what the loads would draw for this dispatch, less what they would then hold."""

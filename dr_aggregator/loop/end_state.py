@@ -53,6 +53,8 @@ def value_end_state(loop: Loop, run: RunSettings, closing: Mode, check_voltages:
 def _add_plan(end: EndState, loop: Loop, timeline: Timeline) -> None:
     for aggregator in loop.parties.aggregators.values():
         aggregator.chance_of_loss = 0.0
+    for member in loop.parties.fleets.values():  # a plan that is not carried out has nothing to track
+        member.party.stop_tracking()
     loop.plan()
     plan, hours = loop.parties.operator.plan, timeline.step_hours
     assert isinstance(plan, NegotiationResult)

@@ -6,18 +6,20 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from dr_aggregator.devices.fleet import Fleet, Indices, Surroundings
+from dr_aggregator.devices.fleet import MW, Fleet, Indices, Surroundings
 from dr_aggregator.devices.kinds import create_fleet
 from dr_aggregator.devices.policies import find_policy
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.devices.shards.fleet import ShardedFleet
+from dr_aggregator.devices.tracking.calls import Calls
+from dr_aggregator.devices.tracking.period import slot_count
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Setpoints
+from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Request, Response, Setpoints
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.settings import RunSettings
-from dr_aggregator.loop.sites.placement import Placement
+from dr_aggregator.loop.sites.placement import Placement, own_sites
 from dr_aggregator.market.aggregator import Reluctance
 from dr_aggregator.schema import Array, Integers, Model
 
@@ -37,6 +39,7 @@ class FleetOptions(Model):
     ambient_c: Array | None = None
     dask: Sharding | None = None
     buses: Integers | None = None  # which the devices take in turn, in place of the aggregator's bus
+    tracking: bool = False  # as its aggregator's
 
     @field_validator("buses", mode="before")
     @classmethod
@@ -54,7 +57,7 @@ class FleetOptions(Model):
 
 
 class FleetParty:
-    """In each period, call `offer` and then `follow`."""
+    """In each period, call `offer`, and then `hear` until it returns the report."""
 
     BETWEEN_PERIODS = (
         "full_offer",
@@ -71,7 +74,12 @@ class FleetParty:
         self.kind, self.name, self.mode = settings.kind, options.name, MODES[run.mode]
         self._policy = options.policy if callable(options.policy) else find_policy(str(options.policy))
         ambient_c = None if options.ambient_c is None else run.timeline.series("ambient_c", options.ambient_c)
-        surroundings = Surroundings(run.timeline, run.seed, options.name, ambient_c, run.disturbances)
+        self.tracking, sites = options.tracking, own_sites(options.buses, settings.count)
+        surroundings = Surroundings(
+            run.timeline, run.seed, options.name, ambient_c, run.disturbances, options.tracking, sites
+        )
+        self._corrections = slot_count(run.disturbances, run.step_minutes) - 1 if options.tracking else 0
+        self._corrections_left = 0  # in the period that is running
         self._reluctance = options.reluctance
         self.reading = Reading()  # of the last period
         self.site_mw: FloatArray | None = None  # of that period, if the fleet has several buses
@@ -87,6 +95,7 @@ class FleetParty:
                 self.fleet = create_fleet(settings, surroundings)
         except InputError as error:
             raise InputError(f"fleet {options.name!r}: {error}") from None
+        self._calls = Calls(self.fleet) if isinstance(self.fleet, Fleet) else self.fleet
         self.placement = Placement(self.fleet, settings.count, options.buses)
 
     def offer(self) -> Any:
@@ -94,17 +103,52 @@ class FleetParty:
         takes_part = self._role == "enlisted" or (self.mode.controls and self._role != "held")
         return self.full_offer() if takes_part else Offer.of(self.kind, None, buses=self.placement.buses)
 
-    def follow(self, setpoints: Any, sender: str) -> Any:
-        """Run the period, and return the report."""
-        given = Setpoints.receive(setpoints, sender)
+    @property
+    def awaits(self) -> tuple[str, ...]:
+        """The attributes of which one comes next."""
+        return ("request",) if self._corrections_left else ("request", "setpoints")
+
+    def hear(self, attribute: str, message: Any, sender: str) -> tuple[str, Any]:
+        """Take setpoints or a request; return the response or the report, after its attribute."""
+        given = (Setpoints if attribute == "setpoints" else Request).receive(message, sender)
         try:
-            self.reading = self.fleet.advance(given.power_mw)
+            outcome = self._follow(given) if isinstance(given, Setpoints) else self._answer(given)
         except InputError as error:
-            raise RunError(f"fleet {self.name!r}, on the Setpoints message from {sender}: {error}") from None
+            name = type(given).__name__
+            raise RunError(f"fleet {self.name!r}, on the {name} message from {sender}: {error}") from None
+        return ("report", self._report(outcome)) if isinstance(outcome, Reading) else ("response", outcome)
+
+    def _follow(self, given: Setpoints) -> Any:
+        self.power_factor = given.power_factor or 1.0
+        if given.call:
+            return self._calls.follow(given.call.direction, given.call.period)
+        if not given.corrected:
+            return self.fleet.advance(given.power_mw)
+        if given.power_mw is None or not self._corrections:
+            raise InputError("corrections need power_mw, and an offer that tracks")
+        self._corrections_left = self._corrections
+        return Response.send(progress_mw=self.fleet.begin(given.power_mw) * MW)
+
+    def _answer(self, request: Request) -> Any:
+        if not self._corrections_left:
+            if (asked := request.rehearsal) is None or asked.profiles_mw.ndim != 2:
+                raise InputError("before the setpoints, give a rehearsal with a row for each load offered")
+            drawn_kw = self._calls.rehearse(asked.direction, asked.profiles_mw, asked.copies)
+            return Response.send(drawn_mw=drawn_kw * MW)
+        shares, buses = request.shares, len(self.placement.buses or [None])
+        if shares is None or shares.shape != (buses,) or np.abs(shares).max() > 1:
+            raise InputError(f"give shares from -1 to 1, one for each of {buses} buses")
+        self._corrections_left -= 1
+        if self._corrections_left:
+            return Response.send(progress_mw=self.fleet.go_on(shares) * MW)
+        return self.fleet.finish(shares)
+
+    def _report(self, reading: Reading) -> Any:
+        self.reading = reading
         if self.reading.relaxed and not (self.mode.controls or self._role):  # its set was only looked at
             self.reading = self.reading.model_copy(update={"relaxed": 0})
         self._offer, self._role, self._has_offered = None, None, False
-        self.site_mw, self.power_factor = self.placement.power_mw(), given.power_factor or 1.0
+        self.site_mw = self.placement.power_mw()
         return Report.send(**vars(self.reading), site_mw=self.site_mw)
 
     def full_offer(self) -> Any:
@@ -116,9 +160,15 @@ class FleetParty:
                 made,
                 placement.number_sites if isinstance(self.fleet, ShardedFleet) else None,
                 reluctance=self._reluctance,
+                tracks=bool(self._corrections) or None,
                 **placement.offer_keys(made is not None),
             )
         return self._offer
+
+    def stop_tracking(self) -> None:
+        """From now on, offer the plain sets."""
+        self._offer, self._corrections = None, 0
+        self.fleet.track(False)
 
     def enlist(self) -> None:
         """Offer the set in the coming period, whatever the mode."""
@@ -140,8 +190,8 @@ class FleetParty:
     def parameters(self) -> dict[str, FloatArray]:
         return self.fleet.parameters()
 
-    def meters(self) -> dict[str, FloatArray]:
-        return self.fleet.meters()
+    def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
+        return self.fleet.meters(noisy)
 
     def state(self) -> dict[str, Any]:
         return self.fleet.state()

@@ -14,6 +14,7 @@ from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.interface import LoadSet, Sharing
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.sets.storage import StorageLoads
+from dr_aggregator.loop.delivery.forms import Call, Rehearsal, ReserveRow
 from dr_aggregator.loop.envelope import VERSION, Envelope, Message
 from dr_aggregator.loop.sites.forms import Buses, SiteBids, SiteDemands, SiteOutcomes
 from dr_aggregator.market.aggregator import Reluctance
@@ -59,6 +60,7 @@ class Offer(Message):
     reluctance: Reluctance | None = None  # in the equilibrium mode, in place of the aggregator's
     buses: Buses | None = None  # all at which the sender has loads, in place of the aggregator's bus
     sites: Integers | None = None  # (N,): each load's position in `buses`, if those are several
+    tracks: bool | None = None  # the sender takes corrections within the period
     _made: tuple[LoadSet, Sharing] | None = PrivateAttr(None)
     _number_sites: Callable[[Indices], None] | None = PrivateAttr(None)  # of a fleet on Dask
 
@@ -96,6 +98,11 @@ class Offer(Message):
         offer = cls.model_construct(version=VERSION, kind=kind, **fields)
         offer._made, offer._number_sites = made, number_sites
         return Envelope(offer)
+
+    def with_set(self, loads: LoadSet, sharing: Sharing) -> "Offer":
+        """Return it with another set of the same loads."""
+        kept = {key: getattr(self, key) for key in ("reluctance", "buses", "sites")}
+        return Offer.receive(Offer.of(self.kind, (loads, sharing), self._number_sites, **kept), "")
 
     def sets(self, sender: str, periods: int, step_hours: float) -> tuple[LoadSet, Sharing] | None:
         try:
@@ -149,6 +156,7 @@ class Bid(Message):
     buses: Annotated[Buses, Field(min_length=2)] | None = None  # of its S sites, if they are several
     site_classes: dict[Name, list[SiteBids]] | None = None  # with `buses`, in place of `classes`
     takes_prices: bool | None = None  # in the equilibrium mode: it answers queries, even without polytopes
+    wants_prices: bool | None = None  # with its dispatch
 
     @model_validator(mode="after")
     def _has_a_place(self) -> Self:
@@ -227,6 +235,7 @@ class Dispatch(Message):
     """Operator to aggregator: the total to draw in each period. Without one, loads are on their own."""
 
     power_mw: Array | None = None  # (D,) or (S, D)
+    prices: Array | None = None  # of the plan, in the same shape, if the bid wants them
 
 
 class Setpoints(Message):
@@ -234,6 +243,24 @@ class Setpoints(Message):
 
     power_mw: Array | None = None
     power_factor: PowerFactor | None = None  # that the operator assumes for the loads, unless it is 1
+    corrected: bool | None = None  # corrections will follow, so a `Response` comes before the report
+    call: Call | None = None  # of a reserve, in place of `power_mw`
+
+
+class Request(Message):
+    """Aggregator to loads, before or after the setpoints: a rehearsal, or a correction."""
+
+    step: int = Field(ge=0)
+    number: int  # within the step: from 1 for corrections, and negative for rehearsals
+    rehearsal: Rehearsal | None = None
+    shares: Array | None = None  # for each of the offer's buses: of the room, from -1 (down) to 1 (up)
+
+
+class Response(Message):
+    """Loads to aggregator, after a rehearsal or a slot of the period."""
+
+    drawn_mw: Array | None = None  # (copies, H)
+    progress_mw: Array | None = None  # (3, buses): the expected excess, and the room down and up
 
 
 class Report(Message, Reading):
@@ -258,6 +285,7 @@ class Account(Message):
     plan_shortfall_mwh: float = 0.0  # the sum of |dispatch - the loads' profiles|
     site_mw: Array | None = None  # for several sites: `realised_mw` of each
     site_dispatch_mw: Array | None = None  # and `dispatch_mw` of each, if that is given
+    reserves: list[ReserveRow] | None = None  # the offers whose outcome is now known
 
 
 class Outcome(Model):

@@ -53,6 +53,7 @@ class OperatorParty:
         self._senders: dict[str, str] = {}  # of each aggregator
         self._expected_mw: dict[str, FloatArray] = {}  # what stands in for a lost bid
         self._lost: set[str] = set()
+        self._want_prices: set[str] = set()
         self._fixed_mw: dict[str, FloatArray] = {}
         self._last: Mapping[str, Any] = dict.fromkeys(_OF_THE_LAST_PERIOD, ())
         self._restored: Mapping[str, Any] | None = None  # a state that waits for the aggregators to register
@@ -70,6 +71,7 @@ class OperatorParty:
             for name, bid in bids.items():
                 if bid.buses != (self._roster.buses[name] if self._roster.shape(name) else None):
                     raise RunError(f"{self._senders[name]} must name the same buses in every bid")
+            self._want_prices = {name for name, bid in bids.items() if bid.wants_prices}
             self._lost = {name for name, bid in bids.items() if bid.lost}
             self._fixed_mw = {
                 name: self._fixed(name, bid)
@@ -211,8 +213,14 @@ class OperatorParty:
         prices = self._roster.by_aggregator(self.plan.dispatch_prices) if self.plan else {}
         self._planned = {name: {"dispatch_mw": mw, "price": prices[name]} for name, mw in planned.items()}
         self._expected_mw |= {name: shifted(mw.T).T for name, mw in (planned or self._fixed_mw).items()}
-        powers = {s: None if name in self._lost else planned.get(name) for name, s in self._senders.items()}
-        return Reply("dispatch", {sender: Dispatch.send(power_mw=mw) for sender, mw in powers.items()})
+        dispatches = {
+            sender: Dispatch.send(
+                power_mw=None if name in self._lost else planned.get(name),
+                prices=prices.get(name) if name in self._want_prices else None,
+            )
+            for name, sender in self._senders.items()
+        }
+        return Reply("dispatch", dispatches)
 
     @contextmanager
     def _dated(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from dr_aggregator.devices.draws import Draws
+from dr_aggregator.devices.forecasts import ForecastError
 from dr_aggregator.devices.timeline import through
 from dr_aggregator.errors import InputError
 from dr_aggregator.grid.conditions import PROFILES, Conditions, OpfSettings, SlackPrices
@@ -127,8 +127,17 @@ class Outlook:
             **profiles,
         ).unchecked(ac_checked=settings.ac_check)
         self._last: tuple[tuple[int, float | None], Conditions] | None = None
-        drift = Draws(run.seed).drift("load", self._timeline.span, self._timeline.step_hours)
-        self._load_error = run.disturbances.load_error * drift if run.disturbances.load_error else None
+        errors, price = run.disturbances, self._truth.price
+        if errors.price_error and price is None:
+            raise InputError(
+                "disturbances.price_error needs a price series at the external grid; give one, or remove it"
+            )
+        mean_price = 0.0 if price is None else float(np.abs(price)[: self._timeline.periods].mean())
+        self._errors = {
+            name: ForecastError(name, size, self._timeline, run.seed, errors.forecasts_improve)
+            for name, size in (("load", errors.load_error), ("price", errors.price_error * mean_price))
+            if size
+        }
 
     def truth(self, step: int, measured_price: float | None = None) -> Conditions:
         """Return the horizon from `step` with the true load, and the events that are known by then."""
@@ -164,7 +173,9 @@ class Outlook:
         return window.unchecked(import_limit_mw=import_limit_mw, caps_mw=caps_mw, outages=outages)
 
     def forecast(self, step: int, truth: Conditions) -> Conditions:
-        if self._load_error is None:
-            return truth
-        error = self._load_error[step : step + truth.periods]
-        return truth.unchecked(load_scale=np.asarray(truth.load_scale) * np.maximum(1 + error, 0))
+        errors = {name: error.ahead(step, truth.periods) for name, error in self._errors.items()}
+        if "load" in errors:
+            truth = truth.unchecked(
+                load_scale=np.asarray(truth.load_scale) * np.maximum(1 + errors["load"], 0)
+            )
+        return truth.unchecked(price=np.asarray(truth.price) + errors["price"]) if "price" in errors else truth

@@ -1,6 +1,6 @@
 """All parties of one run, as whoever drives them can reach them between two periods."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +29,7 @@ class Parties:
     settings: Mapping[str, AggregatorSettings]
     fleets: Mapping[str, Member]
     buses: Mapping[str, list[int]]  # of each aggregator's sites, ascending
+    with_reserves: Collection[str] = ()  # only these aggregators carry anything from period to period
 
     def members_of(self, aggregator: str) -> list[Member]:
         """Return its fleets in the order in which it sums them."""
@@ -36,11 +37,14 @@ class Parties:
         return sorted(own, key=lambda member: member.address)
 
     def state(self) -> dict[str, Any]:
-        """Return all that the run carries into its next period, as plain data. Aggregators carry nothing."""
+        """Return all that the run carries into its next period, as plain data."""
         fleets = {name: member.party.state() for name, member in self.fleets.items()}
-        return {"operator": self.operator.state(), "fleets": fleets}
+        aggregators = {name: self.aggregators[name].state() for name in self.with_reserves}
+        return {"operator": self.operator.state(), "fleets": fleets, "aggregators": aggregators}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.operator.restore(state["operator"])
         for name, member in self.fleets.items():
             member.party.restore(state["fleets"][name])
+        for name in self.with_reserves:
+            self.aggregators[name].restore(state["aggregators"][name])

@@ -19,12 +19,17 @@ _THERMAL = "tcl", "water_heater"
 def step_rows(
     settlement: Settlement, accounts: Iterable[Account], details: Iterable[Detail] = ()
 ) -> dict[str, Rows]:
-    """Return each table's rows, without their time. They are built only as they are read."""
+    """Return each table's rows, without the step's time. They are built only as they are read."""
     accounts, details = sorted(accounts, key=lambda a: a.name), sorted(details, key=lambda d: d.name)
     return {
         "timeseries": _aggregator_rows(settlement, accounts),
         "sites": _site_rows(settlement, accounts),
         "fleets": _fleet_rows(accounts),
+        "reserves": (
+            {"aggregator": account.name, **dict(row)}
+            for account in accounts
+            for row in account.reserves or ()
+        ),
         "buses": _rows(
             bus=settlement.buses, price=settlement.prices.tolist(), vm_pu=settlement.vm_pu.tolist()
         ),
@@ -102,6 +107,8 @@ def _fleet_rows(accounts: list[Account]) -> Rows:
                 "burden_mean_h": reading.burden_sum_h / loads,
                 "burden_rms_h": math.sqrt(max(reading.burden_squares, 0) / loads),
                 "burden_max_h": reading.burden_max_h,
+                "switchings": reading.switchings or 0,
+                "cramped": reading.cramped or 0,
             }
 
 

@@ -95,3 +95,12 @@ class RunSettings(Timing):
 
     start: datetime = Field(alias="start_date")
     disturbances: Disturbances = Field(default_factory=Disturbances)
+
+    @model_validator(mode="after")
+    def _setpoints_arrive(self) -> Self:
+        if (delay := self.disturbances.setpoint_delay_minutes) >= self.step_minutes:
+            raise ValueError(
+                f"disturbances.setpoint_delay_minutes: {delay:g} is not below step_minutes = "
+                f"{self.step_minutes:g}, so no setpoint would arrive in its period; shorten it"
+            )
+        return self

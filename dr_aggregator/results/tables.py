@@ -21,6 +21,7 @@ TABLES = (
     "timeseries",
     "sites",
     "fleets",
+    "reserves",
     "buses",
     "branches",
     "units",
@@ -41,7 +42,7 @@ RESULT_FILES = (
     "summary.json",
     "report.html",
 )
-_TEXT_COLUMNS = ("time", "aggregator", "kind", "fleet", "element", "cause")
+_TEXT_COLUMNS = ("time", "aggregator", "kind", "fleet", "element", "cause", "direction")
 _FORMULA = r"^'(?=['=+\-@\t\r])"
 
 

@@ -13,6 +13,7 @@ from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.errors import InputError
 from dr_aggregator.inputs.files import read_text
 from dr_aggregator.loop.aggregator import AggregatorSettings
+from dr_aggregator.loop.delivery.reserves import ReserveTerms
 from dr_aggregator.loop.messages import Name
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.loop.outlook import Curtailment, Event, OperatorOptions, PositiveNumber
@@ -187,6 +188,11 @@ class AggregatorEntry(Placed, AggregatorSettings):
     fleet: list[FleetEntry] = Field(min_length=1)
 
 
+class ReserveEntry(ReserveTerms):
+    aggregator: str
+    price: Series | None = None  # per MW and hour offered
+
+
 class Dask(Model):
     scheduler: str | None = None  # its address; without one, a local cluster of `workers` processes
     workers: int = Field(2, ge=1, le=1024)
@@ -236,6 +242,7 @@ class Scenario(Model):
     disturbances: Disturbances = Field(default_factory=Disturbances)
     aggregator: list[AggregatorEntry] = Field(min_length=1)
     event: list[Event] = Field(default_factory=list)
+    reserve: list[ReserveEntry] = Field(default_factory=list)
     expect: list[Expectation] = Field(default_factory=list)
     output: Output = Field(default_factory=Output)
     dask: Dask | None = None
@@ -265,6 +272,20 @@ class Scenario(Model):
                 raise ValueError(
                     f"event[{index}].after_hours: no horizon reaches it; count from the run's start"
                 )
+        for index, reserve in enumerate(self.reserve):
+            if reserve.aggregator not in names:
+                hint = suggestion(reserve.aggregator, names)
+                raise ValueError(f"reserve[{index}].aggregator: {reserve.aggregator!r} is unknown; {hint}")
+            if any(
+                (r.aggregator, r.direction) == (reserve.aggregator, reserve.direction)
+                for r in self.reserve[:index]
+            ):
+                raise ValueError(
+                    f"reserve[{index}].direction: {reserve.aggregator!r} already offers to "
+                    f"{reserve.direction}, and would sell the same room twice; keep one"
+                )
+        if self.disturbances.price_error and self.grid.price is None:
+            raise ValueError("disturbances.price_error: it needs grid.price; give that, or remove it")
         kinds = {fleet.kind for aggregator in self.aggregator for fleet in aggregator.fleet}
         for index, expected in enumerate(self.expect):
             if "." in expected.figure and expected.figure.split(".")[1] not in kinds:

@@ -21,6 +21,7 @@ from dr_aggregator.grid import unmodelled
 from dr_aggregator.grid.ac import AcCheck
 from dr_aggregator.grid.network import Network
 from dr_aggregator.inputs.record import Reading
+from dr_aggregator.loop.delivery.reserves import Reserve
 from dr_aggregator.loop.outlook import OperatorSettings, Outlook
 from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.loop.sites.roster import Roster
@@ -63,6 +64,7 @@ class Prepared:
     grid_warnings: list[str]  # what in the net is left out or simplified; no Python warning repeats them
     functions: dict[str, Callable[..., Any]]  # the policies and controllers, by their names in the scenario
     inputs_are_drawn: bool  # whether the seed went into the net, or into sessions drawn from a log
+    reserves: dict[str, list[Reserve]]  # of the aggregators that offer any
 
     @cached_property
     def sites(self) -> dict[str, dict[int, int]]:
@@ -161,26 +163,45 @@ def reseeded(prepared: Prepared, seed: int) -> Prepared:
 
 def _prepare(path: Path, scenario: Scenario) -> Prepared:
     timing = scenario.simulation.model_dump()
-    run = RunSettings(start_date=timing.pop("start"), disturbances=scenario.disturbances, **timing)
+    run = parse(
+        RunSettings,
+        {"start_date": timing.pop("start"), "disturbances": scenario.disturbances} | timing,
+        str(path),
+    )
     sources = Sources(path.parent, run)
     ambient_c = None
     if scenario.weather:
         with _at(path, "weather") as key:
             ambient_c = sources.weather(key, scenario.weather)
     functions = _functions(path, scenario)
+    reserves = _reserves(path, scenario, run, sources)
     fleets = _fleets(path, scenario, run, sources)
     operator = _operator(path, scenario, run, sources)
     with _at(path, f"grid {scenario.grid.source!r}"):
         network = Network(operator.grid, operator.default_loading_percent)
     prepared = Prepared(
         path, scenario, run, operator, [place(network) for place in fleets], ambient_c, sources.readings,
-        network, list(network.warnings), functions, sources.has_drawn,
+        network, list(network.warnings), functions, sources.has_drawn, reserves,
     )  # fmt: skip
     with _at(path, "buses"):
         prepared.check_sites()
     with _at(path, f"grid {scenario.grid.source!r}"):
         prepared.grid_warnings.extend(_tried(prepared))
     return prepared
+
+
+def _reserves(path: Path, scenario: Scenario, run: RunSettings, sources: Sources) -> dict[str, list[Reserve]]:
+    reserves: dict[str, list[Reserve]] = {}
+    for index, entry in enumerate(scenario.reserve):
+        try:
+            entry.periods(run)
+        except InputError as error:
+            raise InputError(f"{path}: reserve[{index}].{error}") from None
+        with _at(path, f"reserve[{index}].price") as key:
+            price = sources.series(key, entry.price, "price") if entry.price else None
+        terms = entry.model_dump(exclude={"aggregator", "price"})
+        reserves.setdefault(entry.aggregator, []).append(Reserve(**terms, price=price))
+    return reserves
 
 
 def _fleets(
@@ -194,7 +215,11 @@ def _fleets(
             twins = sum(earlier.kind == entry.kind for earlier in aggregator.fleet[:f])
             name = entry.name or f"{aggregator.name}/{entry.kind}-{twins}"
             key, owner = f"aggregator[{a}].fleet[{f}]", entry if entry.is_placed else aggregator
-            own, column = _fleet_settings(path, key, entry, name, sources, owner.buses == "table")
+            expects = scenario.disturbances.unknown_arrivals and (
+                aggregator.tracking
+                or any(reserve.aggregator == aggregator.name for reserve in scenario.reserve)
+            )
+            own, column = _fleet_settings(path, key, entry, name, sources, owner.buses == "table", expects)
             with _at(path, key):
                 if name in settings:
                     raise InputError(f"name {name!r} is taken; choose another")
@@ -242,7 +267,7 @@ def _functions(path: Path, scenario: Scenario) -> dict[str, Callable[..., Any]]:
 
 
 def _fleet_settings(
-    path: Path, place: str, entry: FleetEntry, name: str, sources: Sources, with_buses: bool
+    path: Path, place: str, entry: FleetEntry, name: str, sources: Sources, with_buses: bool, expects: bool
 ) -> tuple[FleetSettings, BusColumn | None]:
     model, given, buses = KINDS[entry.kind].settings, dict(entry.model_extra or {}), None
     if with_buses and not entry.table:
@@ -270,7 +295,7 @@ def _fleet_settings(
             else None
         )
         with _at(path, f"{place}.sessions") as key:
-            given |= sources.sessions(key, entry.sessions, name, count)
+            given |= sources.sessions(key, entry.sessions, name, count, expects)
     if entry.use_l_per_h:
         with _at(path, f"{place}.use_l_per_h") as key:
             given["use_l_per_h"] = sources.series(key, entry.use_l_per_h, "litres")

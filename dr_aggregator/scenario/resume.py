@@ -92,6 +92,7 @@ def _fingerprint(prepared: Prepared) -> dict[str, str]:
             [fleet.name, fleet.aggregator, fleet.settings, fleet.reluctance, fleet.in_turn]
             for fleet in prepared.fleets
         ],
+        "reserve": prepared.reserves,
         "output": prepared.scenario.output,
     }
     return {name: _digest(json.dumps(part, default=_stand_in).encode()) for name, part in parts.items()}

@@ -1,6 +1,7 @@
 """A scenario's files and daily shapes as arrays over the run's periods."""
 
 import json
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -159,13 +160,25 @@ class Sources:
                 )
         return {"count": len(loaded.lines), **columns}, buses
 
-    def sessions(self, key: str, sessions: Sessions, name: str, count: int | None) -> dict[str, Any]:
-        """Replay the log or, given a count, draw that many vehicles from it."""
+    def sessions(
+        self, key: str, sessions: Sessions, name: str, count: int | None, expects: bool
+    ) -> dict[str, Any]:
+        """Replay the log or, given a count, draw that many vehicles from it.
+
+        An aggregator that `expects` arrivals gets other stays of the log to expect them from.
+        """
         log = read_sessions(self._path(sessions.file), self._timing.timezone, **sessions.options(SessionKeys))
         start, hours = self._timeline.start, self._timeline.periods * self._timeline.step_hours
         if count is None:
             stays = replay.replay(log, start, hours, sessions.first_day, sessions.last_day)
             use = f"replayed from {sessions.first_day or start.date()}"
+            typical = replay.earlier(log, start, hours, sessions.first_day) if expects else None
+            if expects and typical is None:
+                warnings.warn(
+                    f"{sessions.file} has no day before the replayed ones, so no arrivals are expected; "
+                    "replay from a later first_day, or give a count",
+                    stacklevel=1,
+                )
         else:
             if sessions.first_day or sessions.last_day:
                 raise InputError(
@@ -174,18 +187,22 @@ class Sources:
             days = replay.days_to_draw(start, hours)
             check_limit(sessions.file, count * days, MOST_DRAWN_SESSIONS, "vehicles × days to draw")
             draws, self.has_drawn = Draws(self._timing.seed, name), True
-            uniforms = np.column_stack(
-                [draws.uniform(f"session {day}", np.arange(count)) for day in range(days)]
-            )
-            stays = replay.resample(log, start, uniforms)
+
+            def drawn(label: str) -> replay.RunSessions:
+                uniforms = [draws.uniform(f"{label} {day}", np.arange(count)) for day in range(days)]
+                return replay.resample(log, start, np.column_stack(uniforms))
+
+            stays, typical = drawn("session"), drawn("typical session") if expects else None
             use = f"resampled for {count:,} vehicles ({stays.overlapping:,} draws left out: still plugged in)"
         use += f"; {len(stays.vehicle):,} sessions, {stays.under_way:,} of them under way at the start"
         self._note(key, sessions.file, log.reading, use=use)
         columns = "vehicle", "arrival_h", "departure_h", "energy_kwh", "max_power_kw"
-        return {
-            "count": count or len(stays.vehicle),
-            "log": {column: getattr(stays, column) for column in columns},
-        }
+        keys: dict[str, Any] = {"count": count or len(stays.vehicle)}
+        keys["log"] = {column: getattr(stays, column) for column in columns}
+        if typical:
+            keys["typical_log"] = {column: getattr(typical, column) for column in columns}
+            keys["typical_log"]["vehicle"] = typical.vehicle % keys["count"]
+        return keys
 
     def polytopes(self, key: str, file: str) -> list[Any]:
         try:

@@ -2,10 +2,18 @@
 
 from typing import Any, ClassVar
 
+from pydantic import Field
+
 from dr_aggregator.loop.aggregator import AggregatorParty, AggregatorSettings
+from dr_aggregator.loop.delivery.reserves import Reserve
 from dr_aggregator.schema import parse
 from dr_aggregator.simulators.base import Role, Simulator
 from dr_aggregator.simulators.turns import Exchange, Turn, only
+from dr_aggregator.simulators.wiring import RESERVES, TRACKING
+
+
+class _Parameters(AggregatorSettings):
+    reserves: list[Reserve] = Field(default_factory=list)
 
 
 class AggregatorEntity:
@@ -21,9 +29,15 @@ class AggregatorEntity:
         outputs = {"bid": party.bid(step, dict(sorted(heard["offer"].items())))}
         while "query" in (heard := (yield Turn(outputs, ("query", "dispatch"), either=True))):
             outputs = {"answer": party.answer(*only(heard["query"]))}
-        outputs = {"setpoints": party.allocate(*only(heard["dispatch"]))}
-        heard = yield Turn(outputs, ("report",))
-        return {"account": party.account(heard["report"])}
+        talks = party.deliver(*only(heard["dispatch"]))
+        reply: Any = None
+        while True:
+            try:
+                attribute, messages, senders = talks.send(reply)
+            except StopIteration as end:
+                return {"account": end.value}
+            senders = {name: loads for name, loads in senders.items() if loads}
+            reply = yield Turn({attribute: messages}, tuple(senders), senders=senders)
 
 
 class AggregatorSimulator(Simulator[AggregatorEntity]):
@@ -32,14 +46,19 @@ class AggregatorSimulator(Simulator[AggregatorEntity]):
         "query": "trigger",
         "dispatch": "trigger",
         "report": "trigger",
+        "response": "trigger",
         "bid": "message",
         "answer": "message",
         "setpoints": "message",
+        "request": "message",
         "account": "message",
     }
-    parameters: ClassVar = {"Aggregator": list(AggregatorSettings.model_fields)}
+    parameters: ClassVar = {"Aggregator": list(_Parameters.model_fields)}
 
     def new_entity(self, eid: str, model: str, parameters: dict[str, Any]) -> AggregatorEntity:
-        return AggregatorEntity(
-            AggregatorParty(parse(AggregatorSettings, {"name": eid} | parameters, eid), self.run)
-        )
+        given = parse(_Parameters, {"name": eid} | parameters, eid)
+        return AggregatorEntity(AggregatorParty(given, self.run, given.reserves))
+
+    def extra_info(self, eid: str) -> dict[str, Any]:
+        party = self.entities[eid].party
+        return super().extra_info(eid) | {TRACKING: party.settings.tracking, RESERVES: party.has_reserves}

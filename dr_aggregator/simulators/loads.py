@@ -9,7 +9,7 @@ from dr_aggregator.loop.loads import FleetOptions, FleetParty
 from dr_aggregator.schema import parse
 from dr_aggregator.simulators.base import Role, Simulator
 from dr_aggregator.simulators.turns import Exchange, Turn, only
-from dr_aggregator.simulators.wiring import FLEET_NAME
+from dr_aggregator.simulators.wiring import FLEET_NAME, TRACKING
 
 _SITE = "Site"  # the model of a placed fleet's children: its devices at one bus
 
@@ -22,9 +22,12 @@ class FleetEntity:
         party = self.party
         if measured is not None:
             party.fleet.measure_ambient(measured)
-        heard = yield Turn({"offer": party.offer()}, ("setpoints",))
+        attribute, message = "offer", party.offer()
+        while attribute != "report":
+            ((kind, heard),) = (yield Turn({attribute: message}, party.awaits, either=True)).items()
+            attribute, message = party.hear(kind, *only(heard))
         return {
-            "report": party.follow(*only(heard["setpoints"])),
+            "report": message,
             "detail": party.detail(),
             **self._power(party.reading.power_mw),
             "E_stored[kWh]": party.reading.stored_kwh,
@@ -43,8 +46,10 @@ class FleetEntity:
 class LoadSimulator(Simulator[FleetEntity]):
     attributes: ClassVar[dict[str, Role]] = {
         "setpoints": "trigger",
+        "request": "trigger",
         "T_ambient[°C]": "measurement",
         "offer": "message",
+        "response": "message",
         "report": "message",
         "detail": "message",
         "P[MW]": "value",
@@ -89,4 +94,5 @@ class LoadSimulator(Simulator[FleetEntity]):
         return FleetEntity(FleetParty(parse(settings, parameters, eid), checked, self.run))
 
     def extra_info(self, eid: str) -> dict[str, Any]:
-        return super().extra_info(eid) | {FLEET_NAME: self.entities[eid].party.name}
+        party = self.entities[eid].party
+        return super().extra_info(eid) | {FLEET_NAME: party.name, TRACKING: party.tracking}

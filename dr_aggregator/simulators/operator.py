@@ -19,7 +19,9 @@ class OperatorEntity:
         heard = yield Turn({}, ("bid",))
         reply = self.party.open(step, heard["bid"], measured)
         while reply.kind == "query":
-            heard = yield Turn({"query": reply.messages}, ("answer",), senders=set(reply.messages))
+            heard = yield Turn(
+                {"query": reply.messages}, ("answer",), senders={"answer": set(reply.messages)}
+            )
             reply = self.party.hear(heard["answer"])
         heard = yield Turn({"dispatch": reply.messages}, ("account",))
         settlement = self.party.settle(heard["account"])

@@ -19,7 +19,9 @@ class Turn(NamedTuple):
     outputs: Outputs
     awaits: tuple[str, ...]
     either: bool = False  # one of `awaits` comes, not all
-    senders: Collection[str] | None = None  # if only some of the usual senders were asked
+    senders: Mapping[str, Collection[str]] | None = (
+        None  # by attribute, if only some of the usual senders were asked
+    )
     # If its messages stay away, the complaint can wait a period, for an entity that knows the culprit.
     patient: bool = False
 
@@ -62,6 +64,12 @@ RULES = {
     "query": _OPERATOR,
     "dispatch": _OPERATOR,
     "setpoints": Rule("aggregator", "a load has one aggregator, which sends setpoints once a period", True),
+    "request": Rule(
+        "aggregator", "a load has one aggregator, which sends the requests that it announces", True
+    ),
+    "response": Rule(
+        "loads", "a load answers each request, and setpoints that are corrected, in the same call"
+    ),
     "settlement": Rule(
         "operator",
         "a recorder is started outside the group, and gets the settlement of one operator in every period, "
@@ -118,11 +126,17 @@ class Turns:
         a new one replaces it. `may_repeat` says that this can be so.
         """
         awaits, messages = turn.awaits if turn else (), Messages()
+        if may_repeat and "request" in awaits:
+            arrived = self._without_repeats(arrived)
         for attribute in (name for name in RULES if name in arrived):
             for sender, message in arrived[attribute].items():
-                if message is None and awaits != (attribute,):
+                if message is None and (attribute == "request" or set(awaits) - {"request"} != {attribute}):
                     continue  # mosaik's "nothing for you"
-                if turn and attribute in awaits and (turn.senders is None or sender in turn.senders):
+                if (
+                    turn
+                    and attribute in awaits
+                    and (turn.senders is None or sender in turn.senders[attribute])
+                ):
                     messages.setdefault(attribute, {})[sender] = message
                     if may_repeat:  # only then, for a message can be as large as a fleet
                         self._taken[attribute, sender] = message
@@ -132,6 +146,14 @@ class Turns:
                         sender = min(arrived.get(attribute, [sender]))
                     raise self._broken(f"the {attribute} from {sender} came {how}", attribute)
         return messages
+
+    def _without_repeats(self, arrived: Messages) -> Messages:
+        """No two requests are alike. Setpoints may be, but are old if they come with a new request."""
+        requests = arrived.get("request", {}).items()
+        new = {
+            sender: m for sender, m in requests if m is not None and m != self._taken.get(("request", sender))
+        }
+        return {"request": new} if new else {name: m for name, m in arrived.items() if name != "request"}
 
     def _resume(self, turn: Turn, messages: Messages) -> Outputs:
         if turn.either and len(messages) > 1:
@@ -153,7 +175,9 @@ class Turns:
             raise self._broken(f"the {attribute} came from {' and '.join(sorted(senders))}", attribute)
         if rule.one_sender and not senders:
             raise self._missing(turn)
-        expected = set(turn.senders or self._senders.setdefault(rule.senders, senders))
+        expected = set(
+            turn.senders[attribute] if turn.senders else self._senders.setdefault(rule.senders, senders)
+        )
         if silent := expected - senders:
             raise self._broken(f"no {attribute} came from {min(silent)}", attribute)
         if new := senders - expected:
@@ -161,7 +185,11 @@ class Turns:
 
     def _missing(self, turn: Turn) -> RunError:
         attribute = turn.awaits[-1 if turn.either else 0]
-        if senders := turn.senders or self._senders.get(RULES[attribute].senders):
+        if (
+            senders := turn.senders[attribute]
+            if turn.senders
+            else self._senders.get(RULES[attribute].senders)
+        ):
             return self._broken(f"no {attribute} came from {min(senders)}", attribute)
         return self._broken(f"it got no {attribute}", attribute, "; connect_loop makes every connection")
 

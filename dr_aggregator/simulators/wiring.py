@@ -10,7 +10,8 @@ from weakref import WeakKeyDictionary
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.simulators.turns import RULES
 
-RUN_SETTINGS, FLEET_NAME = "run_settings", "fleet_name"  # keys in an entity's extra_info
+# Keys in an entity's extra_info.
+RUN_SETTINGS, FLEET_NAME, TRACKING, RESERVES = "run_settings", "fleet_name", "tracking", "reserves"
 
 _Places = dict[str, tuple[str, str | None]]  # by full id: the one entity above it, and a fleet's name
 _WIRED: WeakKeyDictionary[Any, _Places] = WeakKeyDictionary()
@@ -48,6 +49,9 @@ def connect_loop(
         for load in members:
             _connect_back(world, aggregator, load, "setpoints", "offer")
             world.connect(load, aggregator, "offer", "report")
+            if _takes_requests(aggregator, load):
+                _connect_back(world, aggregator, load, "request", None)
+                world.connect(load, aggregator, "response")
             if recorder and record_loads and "detail" in load.model_mock.output_attrs:
                 world.connect(load, recorder, "detail")
         _connect_back(world, operator, aggregator, "query", None)
@@ -57,6 +61,22 @@ def connect_loop(
             world.connect(aggregator, recorder, "account")
     if recorder:
         world.connect(operator, recorder, "settlement")
+
+
+def _takes_requests(aggregator: Any, load: Any) -> bool:
+    """Anyone else's loads just get their setpoints from an aggregator that tracks."""
+    tracks, is_ours = _info(aggregator, TRACKING), _info(load, TRACKING) is not None
+    if is_ours and tracks is not None and _info(load, TRACKING) != tracks:
+        raise InputError(
+            f"tracking is {tracks} for {aggregator.full_id} but not for {load.full_id}; a fleet plans its "
+            "own guard bands, so give it the same `tracking` as its aggregator"
+        )
+    if _info(aggregator, RESERVES) and not is_ours:
+        raise InputError(
+            f"{aggregator.full_id} offers reserves, which {load.full_id} cannot rehearse; only the fleets of "
+            "this release can, so give that load another aggregator"
+        )
+    return is_ours and bool(tracks or _info(aggregator, RESERVES))
 
 
 def require_same_settings(simulators: Iterable[tuple[str, Mapping[str, Any]]]) -> None:

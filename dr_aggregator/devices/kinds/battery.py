@@ -1,12 +1,13 @@
 """Stationary batteries with leakage and losses. On their own they stay idle."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dr_aggregator.devices.fleet import MW, Fleet
+from dr_aggregator.devices.fleet import MW, NOISE, Fleet
 from dr_aggregator.devices.reading import levels
 from dr_aggregator.devices.settings import Efficiency, FleetSettings, Fraction, Positive
+from dr_aggregator.devices.tracking import estimates
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 
@@ -31,8 +32,14 @@ def stored_by(power_kw: FloatArray, charge: FloatArray, discharge: FloatArray) -
     return np.where(power_kw > 0, power_kw * charge, power_kw / discharge)
 
 
+class _Cells(NamedTuple):
+    soc: FloatArray
+    capacity_kwh: FloatArray
+    power_kw: FloatArray
+
+
 class BatteryFleet(Fleet[BatterySettings]):
-    evolving = ("soc",)
+    evolving: tuple[str, ...] = ("soc",)
 
     def _create(self) -> None:
         self.capacity_kwh, self.max_power_kw = self.parameter("capacity_kwh"), self.parameter("max_power_kw")
@@ -48,20 +55,55 @@ class BatteryFleet(Fleet[BatterySettings]):
             self.parameter("min_soc", spread=False),
         )
         self._end_soc = np.maximum(self.soc, self._min_soc)
-
-    def meters(self) -> dict[str, FloatArray]:
-        return super().meters() | {"soc": self.soc.copy()}
-
-    def _allowed_kw(self, wish_kw: FloatArray, capacity_kwh: FloatArray, most_kw: FloatArray) -> FloatArray:
-        """Return the power nearest to the wish that keeps the state of charge within its limits."""
-        least, most = (
-            power_to_store(
-                (soc - self._retention * self.soc) * capacity_kwh / self.timeline.step_hours,
-                *self._efficiency,
+        if error := self.disturbances.parameter_error:
+            self._estimate, self._shown = (
+                estimates.prior(len(self.soc), [error]),
+                np.zeros((len(self.soc), 2)),
             )
+            self.evolving += ("_estimate", "_shown")
+
+    def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
+        return super().meters(noisy) | {"soc": self._seen_soc(self.step) if noisy else self.soc.copy()}
+
+    def _seen_soc(self, step: int) -> FloatArray:
+        if not (noise := self.disturbances.meter_noise):
+            return self.soc.copy()
+        return np.clip(self.soc + noise * self.draws.normal(f"meter soc {step}", self.numbers), 0.0, 1.0)
+
+    def _known(self) -> _Cells:
+        """Return the batteries as the plan sees them."""
+        cells = _Cells(self._seen_soc(self.step), self.capacity_kwh, self.max_power_kw)
+        if not (self.tracking and self.disturbances.parameter_error):
+            return cells
+        capacity_kwh = self.capacity_kwh * estimates.factors(self._estimate)[0]
+        return _Cells(cells.soc, capacity_kwh, self.max_power_kw * estimates.power_factor(self._shown))
+
+    def _take_readings(self) -> None:
+        self.soc = self._seen_soc(self.step)
+
+    def _imagine(self, periods: int, number: int) -> None:
+        if error := self.disturbances.parameter_error:
+            capacity, power = (self.draws.normal(name, self.numbers) for name in ("capacity", "power"))
+            self._true_capacity_kwh = self.capacity_kwh * estimates.sampled(self._estimate, capacity[None])[0]
+            self._true_power_kw = self.max_power_kw * estimates.power_factor(
+                self._shown, np.exp(error * power)
+            )
+
+    def _range_kw(self, cells: _Cells, start: float, end: float) -> FloatArray:
+        """Return the least and the most power between these times that keep the state of charge's limits."""
+        kept, hours = self._kept(start) * cells.soc, (end - start) * self.timeline.step_hours
+        ends = [
+            power_to_store((soc - kept) * cells.capacity_kwh / hours, *self._efficiency)
             for soc in (self._min_soc, 1.0)
-        )
-        return np.clip(np.clip(wish_kw, least, most), -most_kw, most_kw)
+        ]
+        return np.clip(ends, -cells.power_kw, cells.power_kw)
+
+    def _kept(self, start: float) -> FloatArray | float:
+        """The whole period's leakage comes at its start."""
+        return 1.0 if start else self._retention
+
+    def _limits_kw(self, start: float) -> FloatArray:
+        return self._range_kw(self._known(), start, 1.0) * (1 - start)
 
     def _flexibility(self) -> tuple[StorageLoads, int]:
         horizon, hours, (charge, discharge) = (
@@ -69,23 +111,21 @@ class BatteryFleet(Fleet[BatterySettings]):
             self.timeline.step_hours,
             self._efficiency,
         )
-        floor_soc = np.empty((len(self.numbers), horizon))
-        fullest = self.soc
+        soc, capacity_kwh, power_kw = cells = self._known()
+        floor_soc, fullest = np.empty((len(self.numbers), horizon)), soc
         for t in range(horizon):
-            fullest = np.minimum(
-                self._retention * fullest + hours * charge * self.max_power_kw / self.capacity_kwh, 1
-            )
+            fullest = np.minimum(self._retention * fullest + hours * charge * power_kw / capacity_kwh, 1)
             floor_soc[:, t] = np.minimum(self._min_soc, fullest)
         relaxed = int((floor_soc.min(axis=1) < self._min_soc - 1e-9).sum())
         floor_soc[:, -1] = np.minimum(self._end_soc, fullest)
-        limit = self.max_power_kw[:, None] * MW
+        limit = power_kw[:, None] * MW
         # The first period is applied, so it gets the true limit and not the hull's.
         p_max = np.repeat(limit, horizon, axis=1)
-        p_max[:, 0] = self._allowed_kw(self.max_power_kw, self.capacity_kwh, self.max_power_kw) * MW
-        capacity = self.capacity_kwh * MW
+        p_max[:, 0] = self._range_kw(cells, 0.0, 1.0)[1] * MW
+        capacity = capacity_kwh * MW
         floor_soc *= capacity[:, None]
         loads = StorageLoads(
-            -limit, p_max, floor_soc, capacity[:, None], self._retention, self.soc * capacity, hours,
+            -limit, p_max, floor_soc, capacity[:, None], self._retention, soc * capacity, hours,
             charge_efficiency=charge, discharge_efficiency=discharge, copy=False,
         )  # fmt: skip
         return loads, relaxed
@@ -100,11 +140,30 @@ class BatteryFleet(Fleet[BatterySettings]):
             energy_kwh = self._retention * energy_kwh + gain_kwh
         return float((energy_kwh / self._efficiency[0]).sum())
 
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        capacity_kwh = self._true_capacity_kwh
-        power_kw = self._allowed_kw(np.nan_to_num(setpoints_kw), capacity_kwh, self._true_power_kw)
-        gain_kwh = stored_by(power_kw, *self._efficiency) * self.timeline.step_hours
-        self.soc = self._retention * self.soc + gain_kwh / capacity_kwh
-        return power_kw, levels(self.soc) | {
-            "stored_kwh": float((self.soc * capacity_kwh / self._efficiency[0]).sum())
+    def _open(self, replanned: bool) -> None:
+        self._soc_before, self._gain_kwh = self._seen_soc(self.step), np.zeros(len(self.soc))
+
+    def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
+        cells, wish_kw = (
+            _Cells(self.soc, self._true_capacity_kwh, self._true_power_kw),
+            np.nan_to_num(setpoints_kw),
+        )
+        power_kw = np.clip(wish_kw, *self._range_kw(cells, start, end))
+        gain_kwh = stored_by(power_kw, *self._efficiency) * (end - start) * self.timeline.step_hours
+        self.soc = self._kept(start) * self.soc + gain_kwh / cells.capacity_kwh
+        if self.disturbances.parameter_error:
+            self._gain_kwh += gain_kwh
+            drawn = np.abs(power_kw)
+            held_back = (drawn == cells.power_kw) & (np.abs(wish_kw) > drawn + NOISE)
+            estimates.note_power(self._shown, self.members(), drawn / self.max_power_kw, held_back)
+        return power_kw
+
+    def _close(self) -> dict[str, Any]:
+        if self.disturbances.parameter_error:
+            rise = self._gain_kwh / (self.capacity_kwh * estimates.factors(self._estimate)[0])
+            surprise = self._seen_soc(self.step + 1) - self._retention * self._soc_before - rise
+            noise = self.disturbances.meter_noise**2 * (2 + rise**2) + NOISE
+            estimates.learn(self._estimate, -rise[None], surprise, noise)
+        return levels(self.soc) | {
+            "stored_kwh": float((self.soc * self._true_capacity_kwh / self._efficiency[0]).sum())
         }

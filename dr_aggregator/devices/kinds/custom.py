@@ -72,11 +72,16 @@ class PolytopeFleet(Fleet[PolytopeSettings]):
         later = np.tile(self._own_kw, periods // self._cycle.periods + 1)
         return np.hstack([_nearest_to_zero(self._rest), later])[:, :periods] * MW
 
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        power_kw = np.where(np.isnan(setpoints_kw), _nearest_to_zero(self._rest)[:, 0], setpoints_kw)
-        self._drawn_kw = np.column_stack([self._drawn_kw, power_kw])
+    def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
+        alone = np.isnan(setpoints_kw)
+        return (
+            np.where(alone, _nearest_to_zero(self._rest)[:, 0], setpoints_kw) if alone.any() else setpoints_kw
+        )
+
+    def _close(self) -> dict[str, Any]:
+        self._drawn_kw = np.column_stack([self._drawn_kw, self.power_kw])
         self._plan_the_rest()
-        return power_kw, {}
+        return {}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         super().restore(state)

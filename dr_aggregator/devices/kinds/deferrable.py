@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from dr_aggregator.devices.kinds.stays import SessionFleet, Stays
+from dr_aggregator.devices.kinds.arrivals import Habits, Stays
+from dr_aggregator.devices.kinds.stays import SessionFleet
 from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive
 
 
@@ -38,3 +39,6 @@ class DeferrableFleet(SessionFleet[DeferrableSettings | BlockSettings]):
             energy_kwh = self.parameter("energy_kwh")
         opens_h = self.timeline.days()[0][:, None] - 12 + self.parameter("earliest_hour", spread=False)
         return self._daily(opens_h, opens_h + window_h, np.broadcast_to(energy_kwh, opens_h.shape), power_kw)
+
+    def _find_habits(self) -> Habits:
+        return Habits(self.stays, 0.0, self.stays.arrival_h)  # its windows are settings, and no draws

@@ -1,17 +1,22 @@
 """Electric vehicles, with stays drawn from a daily pattern or given as a log."""
 
+from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from dr_aggregator.devices.kinds.stays import SessionFleet, Stays
+from dr_aggregator.devices.draws import Draws
+from dr_aggregator.devices.kinds.arrivals import Habits, Stays
+from dr_aggregator.devices.kinds.stays import SessionFleet
 from dr_aggregator.devices.settings import Efficiency, FleetSettings, NonNegative, Positive
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.schema import Array, Model
 
 # The mean and the standard deviation of the clock hour, for arrival and then for departure.
 PATTERNS = {"home": ((18.0, 1.5), (7.5, 1.0)), "workplace": ((8.5, 1.0), (17.0, 1.0))}
+_TIMES = "arrival_hour", "departure_hour"
+_LOG_DEVIATION_H = 0.5  # by which the arrivals of a typical log are smoothed into a distribution
 
 
 class SessionLog(Model):
@@ -47,16 +52,15 @@ class EVSettings(FleetSettings):
     discharge_efficiency: Efficiency = 0.92
     discharge_depth_kwh: NonNegative = 10.0
     log: SessionLog | None = None
+    typical_log: SessionLog | None = None  # other stays like those of `log`, from which to expect arrivals
 
     @model_validator(mode="after")
     def _log_names_these_vehicles(self) -> Self:
-        if (
-            self.log
-            and (
-                (self.log.vehicle < 0) | (self.log.vehicle >= self.count) | (self.log.vehicle % 1 != 0)
-            ).any()
-        ):
-            raise ValueError(f"log.vehicle must hold whole numbers from 0 to count - 1 = {self.count - 1}")
+        for key, log in (("log", self.log), ("typical_log", self.typical_log)):
+            if log and ((log.vehicle < 0) | (log.vehicle >= self.count) | (log.vehicle % 1 != 0)).any():
+                raise ValueError(
+                    f"{key}.vehicle must hold whole numbers from 0 to count - 1 = {self.count - 1}"
+                )
         return self
 
     def rows(self, horizon_hours: float) -> float:
@@ -69,14 +73,35 @@ class EVFleet(SessionFleet[EVSettings]):
         self.discharge_efficiency = self.parameter("discharge_efficiency", spread=False)
         self.discharge_kw = self.parameter("discharge_power_kw")
         self.depth_kwh = self.parameter("discharge_depth_kwh") * (self.discharge_kw > 0)
-        return self._drawn() if self.settings.log is None else self._logged(self.settings.log)
-
-    def meters(self) -> dict[str, FloatArray]:
         if self.settings.log is None:
-            return super().meters()
+            self._rating_kw, self._energy_kwh = self.parameter("max_power_kw"), self.parameter("energy_kwh")
+            self._usual_h = [
+                mean if getattr(self.settings, name) is None else self.parameter(name, spread=False)
+                for name, (mean, _) in zip(_TIMES, PATTERNS[self.settings.pattern], strict=True)
+            ]
+            return self._daily(*self._days(self.draws), self._rating_kw)
+        return self._logged(self.settings.log)
+
+    def _find_habits(self) -> Habits:
+        draws = Draws(self.surroundings.seed, f"{self.surroundings.name} habits")
+        if self.settings.log is None:
+            day, device = self.stays.number // self.settings.count, self.stays.device
+            usual_h, *others = (table[day, device] for table in self._days(draws, usual_arrival=True))
+            usual = replace(self.stays, arrival_h=usual_h, departure_h=others[0], need_kwh=others[1])
+            return Habits(usual, PATTERNS[self.settings.pattern][0][1], self.stays.arrival_h)
+        log = self.settings.typical_log
+        usual = self._logged(log) if log else self.stays.at(np.empty(0, np.int64))
+        usual = usual.at(np.flatnonzero(usual.arrival_h > 0))
+        usual = replace(usual, number=usual.number + len(self.settings.log.vehicle))
+        begins_h = usual.arrival_h + _LOG_DEVIATION_H * draws.normal("arrival", usual.number)
+        return Habits(usual, _LOG_DEVIATION_H, begins_h)
+
+    def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
+        if self.settings.log is None:
+            return super().meters(noisy)
         rows, rating_kw = self._present(1e-9), np.zeros(len(self.numbers))  # a log gives it for each stay
         np.maximum.at(rating_kw, self.stays.device[rows], self.stays.max_power_kw[rows])
-        return super().meters() | {"max_power_kw": rating_kw}
+        return super().meters(noisy) | {"max_power_kw": rating_kw}
 
     def _logged(self, log: SessionLog) -> Stays:
         rows = np.flatnonzero((log.vehicle >= self.numbers[0]) & (log.vehicle <= self.numbers[-1]))
@@ -87,26 +112,26 @@ class EVFleet(SessionFleet[EVSettings]):
             device, rows, log.arrival_h[rows], log.departure_h[rows], need_kwh, log.max_power_kw[rows]
         )
 
-    def _drawn(self) -> Stays:
+    def _days(self, draws: Draws, usual_arrival: bool = False) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the arrivals, or their means, the departures and the needs: (days, devices)."""
         noon_h, weekday = self.timeline.days()
 
         def each_day(name: str) -> np.ndarray:
-            return np.array(
-                [self.draws.normal(f"{name} {day}", self.numbers) for day in range(len(noon_h) - 1)]
-            )
+            return np.array([draws.normal(f"{name} {day}", self.numbers) for day in range(len(noon_h) - 1)])
 
-        usual, offsets_h = [], []
-        for name, (mean, deviation) in zip(
-            ("arrival_hour", "departure_hour"), PATTERNS[self.settings.pattern], strict=True
-        ):
-            usual.append(mean if getattr(self.settings, name) is None else self.parameter(name, spread=False))
-            offsets_h.append(usual[-1] - 12 + deviation * each_day(name))
+        usual, patterns = self._usual_h, PATTERNS[self.settings.pattern]
+        offsets_h = [
+            hour - 12 + deviation * each_day(name)
+            for name, hour, (_, deviation) in zip(_TIMES, usual, patterns, strict=True)
+        ]
         arrival_h = noon_h[:-1, None] + offsets_h[0]
         departure_h = np.where(usual[1] <= usual[0], noon_h[1:, None], noon_h[:-1, None]) + offsets_h[1]
         departure_h[:-1] = np.minimum(departure_h[:-1], arrival_h[1:])
-        power_kw = self.parameter("max_power_kw")
-        need_kwh = self.parameter("energy_kwh") * np.exp(0.4 * each_day("energy") - 0.08)  # of the given mean
+        power_kw = self._rating_kw
+        need_kwh = self._energy_kwh * np.exp(0.4 * each_day("energy") - 0.08)  # of the given mean
         need_kwh = np.minimum(need_kwh, (departure_h - arrival_h) * power_kw * self.charge_efficiency)
         if self.settings.pattern == "workplace":
             need_kwh *= weekday[:-1, None]
-        return self._daily(arrival_h, departure_h, need_kwh, power_kw)
+        if usual_arrival:
+            arrival_h = np.broadcast_to(noon_h[:-1, None] - 12 + usual[0], arrival_h.shape)
+        return arrival_h, departure_h, np.maximum(need_kwh, 0.0)

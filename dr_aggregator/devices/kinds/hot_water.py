@@ -1,6 +1,7 @@
 """When households use hot water. Litres are counted at the tap, after mixing."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from datetime import date, datetime, time, timedelta
 
 import numpy as np
@@ -33,6 +34,12 @@ class DailyUse:
         self._hours = np.linspace(0, 24, len(pattern) + 1)
         self._used = np.cumsum([0, *pattern]) / np.sum(pattern)  # the day's share until each of `_hours`
         self._tappings: dict[date, tuple[Indices, FloatArray]] = {}
+
+    def drawn_by(self, draws: Draws | None) -> "DailyUse":
+        """Return a copy with other draws or, without any, with the same."""
+        twin = copy(self)
+        twin._draws, twin._tappings = (draws, {}) if draws else (self._draws, dict(self._tappings))
+        return twin
 
     def expected_l(self, step: int, periods: int) -> FloatArray:
         """Return the litres of the pattern itself: (devices, periods)."""

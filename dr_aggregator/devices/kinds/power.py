@@ -1,6 +1,6 @@
 """Loads with limits on their power and none on their energy. On their own they draw their most."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -37,5 +37,8 @@ class PowerFleet(Fleet[PowerSettings]):
     def preferred_mw(self, periods: int) -> FloatArray:
         return np.repeat(self._most_kw[:, None] * MW, periods, axis=1)
 
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        return np.fmax(np.fmin(setpoints_kw, self._most_kw), self._least_kw), {}
+    def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
+        return np.fmax(np.fmin(setpoints_kw, self._most_kw), self._least_kw)
+
+    def _limits_kw(self, start: float) -> FloatArray:
+        return np.array([self._least_kw, self._most_kw]) * (1 - start)

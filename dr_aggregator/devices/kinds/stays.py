@@ -2,28 +2,19 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Settings
+from dr_aggregator.devices.kinds.arrivals import Habits, Stays, leaving_h
 from dr_aggregator.devices.kinds.battery import power_to_store, stored_by
+from dr_aggregator.devices.tracking import estimates
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel, over_loads
 from dr_aggregator.flexibility.sets.storage import StorageLoads
-
-
-@dataclass(frozen=True, eq=False)
-class Stays:
-    """An entry for each stay, in order of device, with times in hours since the run's start."""
-
-    device: Indices  # its position in the fleet or shard
-    number: Indices  # the same in any shard, for its draws
-    arrival_h: FloatArray
-    departure_h: FloatArray
-    need_kwh: FloatArray  # in the device, after losses
-    max_power_kw: FloatArray
 
 
 @inlined
@@ -44,10 +35,19 @@ def _presence(
                 out[i, t] = full * _covered(starts[t], comes, goes)
 
 
+class _Listed(NamedTuple):
+    """The rows of an offer, as the plan knows them."""
+
+    stays: Stays
+    entries: Indices  # among the fleet's stays; -1 for one that is only expected
+    charged_kwh: FloatArray
+    arriving_kw: FloatArray  # what one that is only expected will draw in the coming period, on average
+
+
 class SessionFleet(Fleet[Settings]):
     """Each stay that touches the horizon is one row of the offer."""
 
-    evolving = ("charged_kwh",)
+    evolving: tuple[str, ...] = ("charged_kwh",)
 
     # For each device; a subclass may replace them in `_stays`.
     charge_efficiency: FloatArray
@@ -57,6 +57,15 @@ class SessionFleet(Fleet[Settings]):
 
     @abstractmethod
     def _stays(self) -> Stays: ...
+
+    @abstractmethod
+    def _find_habits(self) -> Habits: ...
+
+    @property
+    def _habits(self) -> Habits:
+        if not self._found_habits:
+            self._found_habits.append(self._find_habits())
+        return self._found_habits[0]
 
     def _create(self) -> None:
         count = len(self.numbers)
@@ -68,11 +77,13 @@ class SessionFleet(Fleet[Settings]):
         self._true_power_kw = (
             stays.max_power_kw * self.true_value("max_power_kw", np.ones(count))[stays.device]
         )
-        self._leaves_h = stays.departure_h
-        if chance := self.disturbances.early_departures:
-            early = self.draws.uniform("early", stays.number) < chance
-            cut = 0.5 * early * self.draws.uniform("how early", stays.number)
-            self._leaves_h = stays.departure_h - cut * (stays.departure_h - np.maximum(stays.arrival_h, 0))
+        self._leaves_h = leaving_h(stays, self.disturbances.early_departures, 0.0, self.draws)
+        if self.disturbances.parameter_error:
+            self._shown = np.zeros((count, 2))
+            self.evolving += ("_shown",)
+        self._found_habits: list[Habits] = []  # on first use, and shared with copies
+        self._expects = self.disturbances.unknown_arrivals
+        self._last_listed: tuple[tuple[int, bool], _Listed] | None = None
         self.charged_kwh = np.zeros(len(stays.device))
         self._finishing: Indices | None = None
         self._found: dict[float, tuple[int, Indices]] = {}  # what `_present` last found, and in which step
@@ -97,45 +108,142 @@ class SessionFleet(Fleet[Settings]):
             self._found[periods] = self.step, rows
         return rows
 
-    def _offered(self) -> Indices:
-        return self._present(1e-9 if self.disturbances.unknown_arrivals else self.timeline.horizon)
+    def _listed(self) -> _Listed:
+        if self._last_listed is None or self._last_listed[0] != (self.step, self.tracking):
+            self._last_listed = (self.step, self.tracking), self._list()
+        return self._last_listed[1]
+
+    def _list(self) -> _Listed:
+        horizon, hours = self.timeline.horizon, self.timeline.step_hours
+        entries = self._present(1e-9 if self.disturbances.unknown_arrivals else horizon)
+        stays, charged_kwh, arriving_kw = (
+            self.stays.at(entries),
+            self._seen_kwh(entries),
+            np.zeros(len(entries)),
+        )
+        if self.tracking and self._expects:
+            now_h, habits = self.step * hours, self._habits
+            usual = habits.to_come(now_h, now_h + horizon * hours)
+            arriving_kw = np.append(
+                arriving_kw, habits.hours_present(usual, now_h, now_h + hours) / hours * usual.max_power_kw
+            )
+            stays = stays.joined(self._fitted(habits.drawn(usual, now_h + hours, self.draws)))
+            order, more = np.argsort(stays.device, kind="stable"), (0, len(usual.device))
+            stays, arriving_kw = stays.at(order), arriving_kw[order]
+            entries, charged_kwh = (
+                np.pad(entries, more, constant_values=-1)[order],
+                np.pad(charged_kwh, more)[order],
+            )
+        if self.tracking and self.disturbances.parameter_error:
+            factor = estimates.power_factor(self._shown)[stays.device]
+            stays, arriving_kw = (
+                replace(stays, max_power_kw=stays.max_power_kw * factor),
+                arriving_kw * factor,
+            )
+        return _Listed(stays, entries, charged_kwh, arriving_kw)
+
+    def _fitted(self, stays: Stays) -> Stays:
+        """Return them with no more need than their time allows."""
+        most_kwh = (stays.departure_h - stays.arrival_h) * stays.max_power_kw
+        return replace(
+            stays, need_kwh=np.minimum(stays.need_kwh, most_kwh * self.charge_efficiency[stays.device])
+        )
+
+    def _seen_kwh(self, rows: Indices) -> FloatArray:
+        """Return what these stays have charged, by the reading of what they still need."""
+        if not self.disturbances.meter_noise:
+            return self.charged_kwh[rows]
+        need_kwh, factor = self.stays.need_kwh[rows], np.asarray(self.meter_factor("need"))
+        return need_kwh - (need_kwh - self.charged_kwh[rows]) * factor[self.stays.device[rows]]
 
     def members(self) -> Indices:
-        return self.stays.device[self._offered()]
+        return self._listed().stays.device
+
+    @property
+    def entry_count(self) -> int:
+        return len(self.stays.device)
+
+    def entries(self) -> Indices:
+        return self._listed().entries
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore(state)
+        self._last_listed = None
+
+    def _take_readings(self) -> None:
+        self.charged_kwh = self._seen_kwh(np.arange(self.entry_count))
+
+    def _imagine(self, periods: int, number: int) -> None:
+        """Stays that it knows nothing of yet are left out, and imagined ones follow the others."""
+        now_h, until_h = (at * self.timeline.step_hours for at in (self.step, self.step + periods))
+        habits = self._habits if self._expects else None
+        known = self._present(1e-9 if self._expects else periods)
+        self.stays, self.charged_kwh, self.call_kw = (
+            self.stays.at(known),
+            self.charged_kwh[known],
+            self.call_kw[known],
+        )
+        if habits:
+            more = self._fitted(habits.drawn(habits.to_come(now_h, until_h), now_h, self.draws))
+            more = more.at(np.flatnonzero(more.arrival_h < until_h))
+            self.stays, self.charged_kwh = (
+                self.stays.joined(more),
+                np.pad(self.charged_kwh, (0, len(more.device))),
+            )
+            self.call_kw = np.pad(self.call_kw, ((0, len(more.device)), (0, 0)), constant_values=np.nan)
+        self._leaves_h = leaving_h(self.stays, self.disturbances.early_departures, now_h, self.draws)
+        self._true_power_kw, self._found, self._last_listed = self.stays.max_power_kw, {}, None
+        self._expects = False  # it makes no offers
+        if error := self.disturbances.parameter_error:
+            factor = estimates.power_factor(
+                self._shown, np.exp(error * self.draws.normal("power", self.numbers))
+            )
+            self._true_power_kw = self._true_power_kw * factor[self.stays.device]
 
     def _previous_kw(self) -> FloatArray:
-        has_begun = self.stays.arrival_h[self._offered()] < self.step * self.timeline.step_hours
+        has_begun = self._listed().stays.arrival_h < self.step * self.timeline.step_hours
         return super()._previous_kw() * has_begun  # a device's power is not that of its next stay
 
-    def _limits(self, rows: Indices, departure_h: FloatArray, limit: FloatArray, periods: int) -> FloatArray:
-        out = np.empty((len(rows), periods))
-        arrival, departure = (
-            h / self.timeline.step_hours - self.step for h in (self.stays.arrival_h[rows], departure_h)
-        )
-        over_loads(_presence, len(rows), arrival, departure, limit, out, light=True)
+    def _limits(
+        self, arrival_h: FloatArray, departure_h: FloatArray, limit: FloatArray, periods: int
+    ) -> FloatArray:
+        out = np.empty((len(limit), periods))
+        arrival, departure = (h / self.timeline.step_hours - self.step for h in (arrival_h, departure_h))
+        over_loads(_presence, len(limit), arrival, departure, limit, out, light=True)
         return out
 
+    def _between(
+        self, arrival_h: FloatArray, departure_h: FloatArray, start: float, end: float
+    ) -> FloatArray:
+        arrival, departure = (h / self.timeline.step_hours - self.step for h in (arrival_h, departure_h))
+        return np.maximum(np.minimum(departure, end) - np.maximum(arrival, start), 0.0)
+
+    def presence(self, start: float, end: float) -> FloatArray:
+        stays, entries, *_ = self._listed()
+        return self._between(stays.arrival_h, stays.departure_h, start, end) * (entries >= 0)
+
     def _flexibility(self) -> tuple[StorageLoads, int]:
-        rows, stays, horizon, hours = (
-            self._offered(),
-            self.stays,
-            self.timeline.horizon,
-            self.timeline.step_hours,
-        )
-        device, power = stays.device[rows], stays.max_power_kw[rows] * MW
+        stays, entries, charged_kwh, arriving_kw = self._listed()
+        horizon, hours = self.timeline.horizon, self.timeline.step_hours
+        device, power = stays.device, stays.max_power_kw * MW
         charge, discharge = self.charge_efficiency[device], self.discharge_efficiency[device]
-        p_max = self._limits(rows, stays.departure_h[rows], power, horizon)
-        start, need = self.charged_kwh[rows] * MW, stays.need_kwh[rows] * MW
+        p_max = self._limits(stays.arrival_h, stays.departure_h, power, horizon)
+        start, need = (charged_kwh - arriving_kw * charge * hours) * MW, stays.need_kwh * MW
         p_min: FloatArray | float = 0.0
         if self.discharge_kw.any():
-            p_min = self._limits(rows, stays.departure_h[rows], -self.discharge_kw[device] * MW, horizon)
+            p_min = self._limits(stays.arrival_h, stays.departure_h, -self.discharge_kw[device] * MW, horizon)
             # The first period is applied, so it gets the true limit and not the hull's.
             p_max[:, 0] = np.clip((need - start) / (charge * hours), 0, p_max[:, 0])
-        if self._finishing is not None:
-            alone, own = np.isin(rows, self._finishing)[:, None], self.preferred_mw(horizon)
+        if self._finishing is not None or (entries < 0).any():
+            # A stay that is only expected charges on its own until the first step after it has begun.
+            alone = (entries < 0)[:, None] & (
+                (self.step + np.arange(horizon)) * hours < stays.arrival_h[:, None]
+            )
+            alone |= np.isin(entries, () if self._finishing is None else self._finishing)[:, None]
+            own = self.preferred_mw(horizon)
             p_min, p_max = np.where(alone, own, p_min), np.where(alone, own, p_max)
         # A stay that outlasts the horizon must end it able to finish at full power.
-        due = need - charge * power * np.maximum(stays.departure_h[rows] - (self.step + horizon) * hours, 0)
+        due = need - charge * power * np.maximum(stays.departure_h - (self.step + horizon) * hours, 0)
         fullest = start + charge * hours * p_max.sum(axis=1)
         e_min = np.repeat(np.minimum(-self.depth_kwh[device] * MW, start)[:, None], horizon, axis=1)
         e_min[:, -1] = np.clip(due, e_min[:, -1], fullest)
@@ -143,27 +251,46 @@ class SessionFleet(Fleet[Settings]):
             p_min, p_max, e_min, np.maximum(need, start)[:, None], 1.0, start, hours,
             charge_efficiency=charge, discharge_efficiency=discharge, copy=False,
         )  # fmt: skip
-        return loads, int((due > fullest + NOISE * MW).sum())
+        return loads, int(((due > fullest + NOISE * MW) & (entries >= 0)).sum())
 
     def preferred_mw(self, periods: int) -> FloatArray:
-        rows, stays = self._offered(), self.stays
-        power_kw = stays.max_power_kw[rows]
-        left_h = (stays.need_kwh[rows] - self.charged_kwh[rows]) / (
-            power_kw * self.charge_efficiency[stays.device[rows]]
-        )
-        starts_h = np.maximum(stays.arrival_h[rows], self.step * self.timeline.step_hours)
-        full_h = np.minimum(stays.departure_h[rows], starts_h + left_h)
-        return self._limits(rows, full_h, power_kw * MW, periods)
+        stays, _, charged_kwh, arriving_kw = self._listed()
+        left_h = (stays.need_kwh - charged_kwh) / (stays.max_power_kw * self.charge_efficiency[stays.device])
+        starts_h = np.maximum(stays.arrival_h, self.step * self.timeline.step_hours)
+        full_h = np.minimum(stays.departure_h, starts_h + left_h)
+        own_mw = self._limits(stays.arrival_h, full_h, stays.max_power_kw * MW, periods)
+        own_mw[:, 0] += arriving_kw * MW
+        return own_mw
 
-    def meters(self) -> dict[str, FloatArray]:
+    def _limits_kw(self, start: float) -> FloatArray:
+        """A stay must remain able to finish by its announced departure."""
+        (stays, entries, *_), hours = self._listed(), self.timeline.step_hours
+        device, rows = stays.device, np.maximum(entries, 0)
+        if not self.entry_count:
+            return np.zeros((2, len(rows)))
+        efficiency, charged_kwh = (
+            (self.charge_efficiency[device], self.discharge_efficiency[device]),
+            self._seen_kwh(rows),
+        )
+        share = self.presence(start, 1.0) * (self._leaves_h[rows] > (self.step + start) * hours)
+        later_h = np.maximum(stays.departure_h - np.maximum(stays.arrival_h, (self.step + 1) * hours), 0.0)
+        due_kwh = np.maximum(
+            stays.need_kwh - later_h * stays.max_power_kw * efficiency[0], -self.depth_kwh[device]
+        )
+        ends_kw = [
+            power_to_store((kwh - charged_kwh) / hours, *efficiency) for kwh in (due_kwh, stays.need_kwh)
+        ]
+        return np.clip(ends_kw, -share * self.discharge_kw[device], share * stays.max_power_kw)
+
+    def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
         """The departure is the announced one. A device with two stays at once shows the earlier."""
         rows, count, stays = self._present(1e-9), len(self.numbers), self.stays
         device, left_h = stays.device[rows], np.full(count, np.inf)
         np.minimum.at(left_h, device, stays.departure_h[rows] - self.step * self.timeline.step_hours)
-        needed_kwh = np.maximum(stays.need_kwh[rows] - self.charged_kwh[rows], 0.0)
-        return super().meters() | {
+        needed_kwh = stays.need_kwh[rows] - (self._seen_kwh(rows) if noisy else self.charged_kwh[rows])
+        return super().meters(noisy) | {
             "plugged_in": np.isfinite(left_h).astype(float),
-            "needed_kwh": np.bincount(device, needed_kwh, count).astype(float),
+            "needed_kwh": np.bincount(device, np.maximum(needed_kwh, 0.0), count).astype(float),
             "hours_left": np.where(np.isfinite(left_h), left_h, 0.0),
         }
 
@@ -198,31 +325,38 @@ class SessionFleet(Fleet[Settings]):
         return max(math.ceil(last_h / self.timeline.step_hours) - self.step, 0)
 
     def _stored_after_kwh(self, profiles_kw: FloatArray) -> float:
-        rows = self._offered()
+        rows = self.entries()
         device = self.stays.device[rows]
         charge, discharge = self.charge_efficiency[device], self.discharge_efficiency[device]
         gain_kwh = stored_by(profiles_kw.T, charge, discharge).sum(axis=0) * self.timeline.step_hours
         return float(((self.charged_kwh[rows] + gain_kwh - self.stays.need_kwh[rows]) / charge).sum())
 
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        stays, hours = self.stays, self.timeline.step_hours
-        wish_kw = np.full(len(stays.device), np.inf)
-        wish_kw[self._offered()] = np.where(np.isnan(setpoints_kw), np.inf, setpoints_kw)
+    def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
+        stays, hours = self.stays, (end - start) * self.timeline.step_hours
+        wish_kw = np.full(self.entry_count + 1, np.inf)  # the last is for those that are only expected
+        wish_kw[self.entries()] = np.where(np.isnan(setpoints_kw), np.inf, setpoints_kw)
         rows = self._present(1)
         device, charged_kwh, need_kwh = stays.device[rows], self.charged_kwh[rows], stays.need_kwh[rows]
         efficiency = self.charge_efficiency[device], self.discharge_efficiency[device]
-        share = self._limits(rows, self._leaves_h[rows], np.ones(len(rows)), 1)[:, 0]
+        share = self._between(stays.arrival_h[rows], self._leaves_h[rows], start, end) / (end - start)
         least, most = (
             power_to_store((e - charged_kwh) / hours, *efficiency)
             for e in (-self.depth_kwh[device], need_kwh)
         )
-        power_kw = np.clip(wish_kw[rows], least, most)
-        power_kw = np.clip(power_kw, -share * self.discharge_kw[device], share * self._true_power_kw[rows])
+        wanted_kw = np.clip(wish_kw[rows], least, most)
+        power_kw = np.clip(wanted_kw, -share * self.discharge_kw[device], share * self._true_power_kw[rows])
         self.charged_kwh[rows] += stored_by(power_kw, *efficiency) * hours
-        owed_kwh = need_kwh - self.charged_kwh[rows]
-        gone = self._leaves_h[rows] <= (self.step + 1) * hours
-        return np.bincount(device, power_kw, len(self.numbers)).astype(float), {
+        if self.disturbances.parameter_error:
+            drawn = power_kw / np.where(share > 0, share * stays.max_power_kw[rows], np.inf)
+            estimates.note_power(self._shown, device, drawn, (share > 0) & (wanted_kw > power_kw + NOISE))
+        return np.bincount(device, power_kw, len(self.numbers)).astype(float)
+
+    def _close(self) -> dict[str, Any]:
+        rows = self._present(1)
+        owed_kwh = self.stays.need_kwh[rows] - self.charged_kwh[rows]
+        gone = self._leaves_h[rows] <= (self.step + 1) * self.timeline.step_hours
+        return {
             "unserved_kwh": float(owed_kwh[gone & (owed_kwh > NOISE)].sum()),
-            "stored_kwh": -float((owed_kwh / efficiency[0])[~gone].sum()),
+            "stored_kwh": -float((owed_kwh / self.charge_efficiency[self.stays.device[rows]])[~gone].sum()),
             "plugged_in": int((~gone).sum()),
         }

@@ -1,14 +1,14 @@
 """Thermostatically controlled loads that cool or heat a room."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from dr_aggregator.devices.kinds.heat_pump import PRESETS, cop_factor
-from dr_aggregator.devices.kinds.thermal import Forcing, Rooms
-from dr_aggregator.devices.kinds.thermostatic import ThermostaticFleet, stored_kwh
+from dr_aggregator.devices.kinds.thermal import Rooms
+from dr_aggregator.devices.kinds.thermostatic import Influences, ThermostaticFleet, stored_kwh
 from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive, Real
 from dr_aggregator.devices.weather import Weather
 from dr_aggregator.flexibility.arrays import FloatArray
@@ -16,6 +16,8 @@ from dr_aggregator.flexibility.arrays import FloatArray
 
 class TCLSettings(FleetSettings):
     """The defaults are the paper's, unless a `preset` replaces them. `deadband_k` is half the band."""
+
+    switches: ClassVar = True
 
     kind: Literal["tcl"] = "tcl"
     heating: bool = False
@@ -61,17 +63,16 @@ class TCLFleet(ThermostaticFleet[TCLSettings]):
         model = {
             name: self.parameter(name) for name in ("resistance_k_per_kw", "capacitance_kwh_per_k", "cop")
         }
-        truth = {name: self.true_value(name, value) for name, value in model.items()}
-        self.model, self.truth = self._rooms(*model.values()), self._rooms(*truth.values())
-        self._model_shift = self._true_shift = np.zeros((1, 1))
+        self._overrides, self._mass_ratio = self.settings.thermostat, self.disturbances.second_mass
+        truth = [self.true_value(name, value) for name, value in model.items()]
+        self._build(np.array(list(model.values())), np.array(truth), uncertain=3)
+        self._gain_kw = None
         if self.settings.internal_gains_kw is not None:
-            gains_kw = self._sign * self.parameter("internal_gains_kw")
-            self._model_shift, self._true_shift = (
-                (room["resistance_k_per_kw"] * gains_kw)[:, None] for room in (model, truth)
-            )
-        around = self.surroundings
+            self._gain_kw = self._sign * self.parameter("internal_gains_kw")[:, None]
+        around, errors = self.surroundings, self.disturbances
+        improves = errors.forecasts_improve or around.tracking  # by its own reading of the last period
         self._weather = Weather(
-            self.timeline, around.ambient_c, around.seed, self.disturbances.weather_error_k
+            self.timeline, around.ambient_c, around.seed, errors.weather_error_k, improves
         )
 
     def parameters(self, true: bool = False) -> dict[str, FloatArray]:
@@ -85,14 +86,18 @@ class TCLFleet(ThermostaticFleet[TCLSettings]):
     def measure_ambient(self, temperature_c: float) -> None:
         self._weather.measure(temperature_c)
 
-    def _forcing(self, periods: int, true: bool) -> Forcing:
+    def _influences(self, periods: int, true: bool) -> Influences:
         outdoor_c = (self._weather.truth_c if true else self._weather.forecast_c)(self.step, periods)
         flow_c = self.settings.flow_temperature_c
-        return Forcing(
-            self._sign * outdoor_c,
-            self._true_shift if true else self._model_shift,
-            np.ones(len(outdoor_c)) if flow_c is None else cop_factor(outdoor_c, flow_c),
-        )
+        factor = np.ones(len(outdoor_c)) if flow_c is None else cop_factor(outdoor_c, flow_c)
+        return Influences(self._sign * outdoor_c, np.zeros((1, 1)), self._gain_kw, factor)
+
+    def _ambient_doubt_k(self, periods: int) -> float:
+        return self._weather.error.deviation(periods)
+
+    def _imagine(self, periods: int, number: int) -> None:
+        super()._imagine(periods, number)
+        self._weather = self._weather.imagined(self.step, periods, number)
 
     def _stored_kwh(self, rooms: Rooms, x: FloatArray, periods_ahead: int) -> float:
         """A heat pump's heat is worth what making it evenly over the next day would take.
@@ -103,10 +108,9 @@ class TCLFleet(ThermostaticFleet[TCLSettings]):
         if self.settings.flow_temperature_c is None and self.settings.internal_gains_kw is None:
             return stored_kwh(rooms, x)
         day = max(round(24 / self.timeline.step_hours), 1)
-        factors = self._forcing(periods_ahead + day, true=True).cop_factor[-day:]
+        factors = self._influences(periods_ahead + day, true=True).cop_factor[-day:]
         return stored_kwh(rooms, np.maximum(x, rooms.target - rooms.half_band)) * float(np.mean(1 / factors))
 
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        forcing = self._forcing(1, true=True)
-        power_kw, violation_kh = self._run(setpoints_kw, forcing, self.settings.thermostat)
-        return power_kw, self._details(violation_kh)
+    def _close(self) -> dict[str, Any]:
+        self._learn()
+        return self._details(self._violation_kh)

@@ -46,15 +46,22 @@ def corridors(
     x: FloatArray,
     forcing: Forcing,
     energy_per_kw: float,
+    cycle_h: float,
+    doubt_k: FloatArray,
     e_min: FloatArray,
     e_max: FloatArray,
     relaxed: NDArray[np.bool_],
+    cramped: NDArray[np.bool_],
 ) -> None:
     """Write the bounds on stored energy that keep each room in its band, and at its target at the end.
 
     Where full power cannot hold the band, the band gives way as little as it must, and the load is `relaxed`.
     Where the room drifts out on the other side with the power off, the band follows the drift.
     Energy is counted at a `cop_factor` of 1.
+
+    A unit that stays on or off for at least `cycle_h` swings by that time's worth of the faster of its two
+    rates. Half that swing and `doubt_k` come off each edge as a guard band. Where nothing is left in the
+    first period, the load is `cramped`.
     """
     ambient, cop_factor = forcing.ambient, forcing.cop_factor
     bounds, shift, batch = new_table(2, len(ambient)), new_table(1, len(ambient)), np.empty(WIDTH, np.int64)
@@ -65,16 +72,22 @@ def corridors(
             alpha, target, per_kw, rated = _read_rooms(rooms, batch)
             half, energy_per_k = read_values(rooms.half_band, batch), energy_per_kw / per_kw
             free = lowest = held = read_values(x, batch)
-            worst = spread(-np.inf)
+            worst, doubt = spread(-np.inf), read_values(doubt_k, batch)
+            swing_per_k = cycle_h / read_values(rooms.lag_h, batch)
             for t in range(len(ambient)):
                 push, full = (1.0 - alpha) * (shift[0, t] + ambient[t]), rated * cop_factor[t]
+                rise = max(shift[0, t] + ambient[t] - target, 0.0)  # the rates, times the lag
+                swing = swing_per_k * max(rise, full / (1.0 - alpha) - rise)
+                room = max(half - 0.5 * swing - doubt, 0.0)
+                if t == 0:
+                    write_values(where(room > 0.0, 0.0, 1.0), batch, cramped)
                 free = alpha * free + push
                 drift = alpha * held + push
                 held = min(max(target, drift - full), drift)
                 drift = alpha * lowest + push
-                lowest = min(max(target - half, drift - full), drift)
+                lowest = min(max(target - room, drift - full), drift)
                 worst = max(worst, lowest)
-                bounds[0, t] = (free - max(target + half, lowest)) * energy_per_k
+                bounds[0, t] = (free - max(target + room, lowest)) * energy_per_k
                 bounds[1, t] = (free - lowest) * energy_per_k
             bounds[0, len(ambient) - 1] = (free - max(held, target)) * energy_per_k
             write_rows(bounds, 0, batch, e_min)
@@ -103,7 +116,7 @@ def hold_setpoints(
 
 
 @helper
-def _excess(x: float, without_power: float, low: float, high: float) -> float:
+def excess(x: float, without_power: float, low: float, high: float) -> float:
     """Return the kelvins outside the band; on the far side, only those that the power caused."""
     return max(x - high, min(low, without_power) - x, 0.0)
 
@@ -135,65 +148,40 @@ def _thermostat(
 
 
 @kernel
-def run_period(
+def run_steadily(
     jobs: Jobs,
     rooms: Rooms,
     idle: FloatArray,
     hours: float,
-    min_run_h: float,
     overrides: bool,
     setpoints_kw: FloatArray,
     x: FloatArray,
     on: NDArray[np.bool_],
-    locked_h: FloatArray,
-    owed_kwh: FloatArray,
     power_kw: FloatArray,
     violation_kh: FloatArray,
 ) -> None:
-    """Advance each room by one period, in which it tends to `idle` with its power off.
+    """Advance each room by so many hours, for which `rooms.retention` is; it tends to `idle` without power.
 
-    A setpoint of NaN leaves it to its thermostat.
-    With `min_run_h` < 0 a setpoint is drawn as steady power. Otherwise the unit is on or off, minute by
-    minute: on while it owes energy to its setpoints, unless the minimum run time says otherwise. If it
-    `overrides`, the thermostat takes over from a setpoint that would take the room out of its band.
+    A setpoint is drawn as steady power, and one of NaN leaves the room to its thermostat. If that
+    `overrides`, it takes over from a setpoint that would take the room out of its band.
     """
-    ticks = max(1, round(hours * 60))
-    tick_h = hours / ticks
     for _, first, end in jobs:
         for i in range(first, end):
-            ambient, rated, alone = idle[i], rooms.rated_kw[i], np.isnan(setpoints_kw[i])
+            ambient, rated = idle[i], rooms.rated_kw[i]
             low, high = rooms.target[i] - rooms.half_band[i], rooms.target[i] + rooms.half_band[i]
-            running = ambient - rooms.k_per_kw[i] * rated
-            wanted = 0.0 if alone else min(max(setpoints_kw[i], 0.0), rated)
-            if min_run_h < 0.0:
-                drift = ambient + (x[i] - ambient) * rooms.retention[i]
-                if alone:
-                    x[i], on[i], run_h = _thermostat(
-                        x[i], on[i], ambient, running, rooms.lag_h[i], low, high, hours
-                    )
-                    power_kw[i] = rated * run_h / hours
-                    drift = min(drift, x[i])  # an ideal thermostat never overshoots
-                else:
-                    per_kw = (1.0 - rooms.retention[i]) * rooms.k_per_kw[i]
-                    if overrides:
-                        wanted = _within_band(wanted, drift, per_kw, low, high, rated)
-                    x[i] = drift - per_kw * wanted
-                    power_kw[i], on[i] = wanted, wanted > 0.5 * rated
-                violation_kh[i] = _excess(x[i], drift, low, high) * hours
-                continue
-            keep, most_owed = math.exp(-tick_h / rooms.lag_h[i]), rated * max(min_run_h, tick_h)
-            power_kw[i] = violation_kh[i] = 0.0
-            drift = x[i]
-            for _ in range(ticks):
-                owed = 0.0 if alone else owed_kwh[i] + wanted * tick_h
-                wish = on[i] if alone else owed > 0.5 * rated * tick_h
-                if alone or overrides:
-                    wish = x[i] >= high or (wish and x[i] > low)
-                if wish != on[i] and locked_h[i] < 1e-9:
-                    on[i], locked_h[i] = wish, min_run_h
-                locked_h[i] -= tick_h
-                owed_kwh[i] = min(max(owed - on[i] * rated * tick_h, -most_owed), most_owed)
-                goal = running if on[i] else ambient
-                x[i], drift = goal + (x[i] - goal) * keep, ambient + (drift - ambient) * keep
-                power_kw[i] += on[i] * rated / ticks
-                violation_kh[i] += _excess(x[i], drift, low, high) * tick_h
+            drift = ambient + (x[i] - ambient) * rooms.retention[i]
+            if np.isnan(setpoints_kw[i]):
+                running = ambient - rooms.k_per_kw[i] * rated
+                x[i], on[i], run_h = _thermostat(
+                    x[i], on[i], ambient, running, rooms.lag_h[i], low, high, hours
+                )
+                power_kw[i] = rated * run_h / hours
+                drift = min(drift, x[i])  # an ideal thermostat never overshoots
+            else:
+                wanted = min(max(setpoints_kw[i], 0.0), rated)
+                per_kw = (1.0 - rooms.retention[i]) * rooms.k_per_kw[i]
+                if overrides:
+                    wanted = _within_band(wanted, drift, per_kw, low, high, rated)
+                x[i] = drift - per_kw * wanted
+                power_kw[i], on[i] = wanted, wanted > 0.5 * rated
+            violation_kh[i] = excess(x[i], drift, low, high) * hours

@@ -4,18 +4,18 @@ While the tank is at least as warm as the tap should be, each litre at the tap t
 the tank is a room with negative gains. A colder tank gives less, and what the water lacks is unserved.
 """
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from dr_aggregator.devices.fleet import MW, NOISE
 from dr_aggregator.devices.kinds.hot_water import USUAL_PATTERN, DailyUse
-from dr_aggregator.devices.kinds.thermal import Forcing, Rooms
-from dr_aggregator.devices.kinds.thermostatic import ThermostaticFleet, stored_kwh
+from dr_aggregator.devices.kinds.thermal import Rooms
+from dr_aggregator.devices.kinds.thermostatic import Influences, ThermostaticFleet, stored_kwh
 from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive, Real
 from dr_aggregator.errors import InputError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.schema import Array
 
 KWH_PER_L_K = 4.183 / 3600  # of water
@@ -24,6 +24,8 @@ _SUBSTEPS = 60  # of a period in which a tank is too cold
 
 class WaterHeaterSettings(FleetSettings):
     """Use is drawn around `use_l_per_day`, unless `use_pattern` or `use_l_per_h` gives it."""
+
+    switches: ClassVar = True
 
     kind: Literal["water_heater"] = "water_heater"
     volume_l: Positive = 189.0
@@ -64,11 +66,9 @@ class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
         )
         self._check_temperatures()
         loss, volume = self.parameter("loss_w_per_k"), self.parameter("volume_l")
-        self._volume_l = self.true_value("volume_l", volume)
-        self.model = self._rooms(1000 / loss, KWH_PER_L_K * volume, self._cop)
-        self.truth = self._rooms(
-            1000 / self.true_value("loss_w_per_k", loss), KWH_PER_L_K * self._volume_l, self._cop
-        )
+        true_loss, true_volume = self.true_value("loss_w_per_k", loss), self.true_value("volume_l", volume)
+        told = np.array([1000 / loss, KWH_PER_L_K * volume, self._cop])
+        self._build(told, np.array([1000 / true_loss, KWH_PER_L_K * true_volume, self._cop]), uncertain=2)
         self._unserved_kwh = np.zeros(len(self.numbers))  # so far, as heat
         if self.settings.use_l_per_h is None:
             litres, pattern = self.parameter("use_l_per_day"), self.settings.use_pattern or USUAL_PATTERN
@@ -95,11 +95,15 @@ class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
             return self._daily.drawn_l(self.step, periods)
         return self._daily.expected_l(self.step, periods)
 
-    def _forcing(self, periods: int, true: bool) -> Forcing:
-        resistance = (self.truth if true else self.model).k_per_kw / self._cop
+    def _influences(self, periods: int, true: bool) -> Influences:
         kw_per_l = KWH_PER_L_K * (self._tap_c - self._cold_c) / self.timeline.step_hours
-        shift = (resistance * kw_per_l)[:, None] * self._use_l(periods, true) - self._room_c[:, None]
-        return Forcing(np.zeros(periods), shift, np.ones(periods))
+        use_kw = kw_per_l[:, None] * self._use_l(periods, true)
+        return Influences(np.zeros(periods), -self._room_c[:, None], use_kw, np.ones(periods))
+
+    def _imagine(self, periods: int, number: int) -> None:
+        super()._imagine(periods, number)
+        if self.settings.use_l_per_h is None:
+            self._daily = self._daily.drawn_by(self.draws if self.disturbances.unknown_arrivals else None)
 
     def _stored_kwh(self, rooms: Rooms, x: FloatArray, periods_ahead: int) -> float:
         return stored_kwh(rooms, x)
@@ -107,19 +111,21 @@ class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
     def unserved_mwh(self) -> float:
         return float((self._unserved_kwh / self._cop).sum()) * MW
 
-    def _advance(self, setpoints_kw: FloatArray) -> tuple[FloatArray, dict[str, Any]]:
-        before_c = self.temperature_c
+    def _close(self) -> dict[str, Any]:
+        before_c = -self._x_before
+        is_cold = np.minimum(before_c, self.temperature_c) < self._tap_c - NOISE
+        self._learn(~is_cold)
         # A tank that dips below its band after a shower is no discomfort, so that measure is not used.
-        power_kw, _ = self._run(setpoints_kw, self._forcing(1, true=True), thermostat=True)
-        cold_kh, lacking_kwh = self._run_cold(before_c, power_kw)
-        return power_kw, self._details(cold_kh) | {"unserved_kwh": lacking_kwh}
+        cold_kh, lacking_kwh = self._run_cold(np.flatnonzero(is_cold), before_c, self.power_kw)
+        return self._details(cold_kh) | {"unserved_kwh": lacking_kwh}
 
-    def _run_cold(self, before_c: FloatArray, power_kw: FloatArray) -> tuple[FloatArray, float]:
+    def _run_cold(
+        self, cold: Indices, before_c: FloatArray, power_kw: FloatArray
+    ) -> tuple[FloatArray, float]:
         """Run the period again for the tanks that were colder than the tap, and so lost less than was asked.
 
         Returns their kelvin-hours below the tap's temperature, and the heat that their water lacked.
         """
-        cold = np.flatnonzero(np.minimum(before_c, self.temperature_c) < self._tap_c - NOISE)
         cold_kh = np.zeros(len(cold))
         if not len(cold):
             return cold_kh, 0.0
@@ -127,12 +133,13 @@ class WaterHeaterFleet(ThermostaticFleet[WaterHeaterSettings]):
         hours = self.timeline.step_hours / _SUBSTEPS
         keep = np.exp(-hours / self.truth.lag_h[cold])
         unused_c = (self._room_c + self.truth.k_per_kw * power_kw)[cold]  # where it tends without any use
-        share = (self._use_l(1, true=True)[:, 0] / self._volume_l)[cold] / _SUBSTEPS  # of the tank's water
+        volume_l = self._true[1] / KWH_PER_L_K
+        share = (self._use_l(1, true=True)[:, 0] / volume_l)[cold] / _SUBSTEPS  # of the tank's water
         for _ in range(_SUBSTEPS):  # implicit steps, which no draw can take below the cold water
             tank_c = unused_c + (tank_c - unused_c) * keep
             tank_c = np.maximum(tank_c - share * (tap_c - mains_c), (tank_c + share * mains_c) / (1 + share))
             cold_kh += np.maximum(tap_c - tank_c, 0) * hours
         self._x[cold] = -tank_c
-        lacking_kwh = cold_kh / hours * share * KWH_PER_L_K * self._volume_l[cold]
+        lacking_kwh = cold_kh / hours * share * KWH_PER_L_K * volume_l[cold]
         self._unserved_kwh[cold] += lacking_kwh
         return cold_kh, float(lacking_kwh.sum())

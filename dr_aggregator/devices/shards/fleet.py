@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.devices.fleet import Surroundings
+from dr_aggregator.devices.kinds.switching import BLOCK
 from dr_aggregator.devices.policies import Policy, equitable
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.devices.shards.sets import ShardedLoads
 from dr_aggregator.devices.shards.worker import Shard, ShardError
+from dr_aggregator.devices.tracking.calls import Direction
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import (
@@ -31,7 +33,10 @@ class ShardedFleet:
     ) -> None:
         self._client, self._timeout_s, self._name = client, timeout_s, surroundings.name
         self._periods, self.step = surroundings.timeline.horizon, 0
-        self._edges = edges = np.unique(np.arange(shards + 1) * settings.count // shards)
+        edges = np.arange(shards + 1) * settings.count // shards
+        if surroundings.tracking and surroundings.disturbances.switching and settings.switches:
+            edges = np.minimum(-(-edges // BLOCK) * BLOCK, settings.count)
+        self._edges = edges = np.unique(edges)
         workers = sorted(client.nthreads())
         self._homes = [workers[shard % len(workers)] for shard in range(len(edges) - 1)]
         self._futures = [
@@ -81,6 +86,9 @@ class ShardedFleet:
     def unserved_mwh(self) -> float:
         return sum(self.call("tell", "unserved_mwh"))
 
+    def track(self, tracking: bool) -> None:
+        self.call("tell", "track", tracking)
+
     def let_finish(self) -> None:
         self.call("tell", "let_finish")
 
@@ -93,8 +101,8 @@ class ShardedFleet:
     def parameters(self) -> dict[str, FloatArray]:
         return _concatenated(self.call("tell", "parameters"))
 
-    def meters(self) -> dict[str, FloatArray]:
-        return _concatenated(self.call("tell", "meters"))
+    def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
+        return _concatenated(self.call("tell", "meters", noisy))
 
     def ranges_mw(self) -> FloatArray:
         return np.hstack(self.call("tell", "ranges_mw"))
@@ -143,7 +151,26 @@ class ShardedFleet:
 
     def advance(self, setpoints_mw: FloatArray | None = None) -> Reading:
         """Run one period. The setpoints are already on the workers, so only their presence counts."""
-        reading: Reading = reduce(operator.add, self.call("advance", setpoints_mw is not None))
+        return self._end_period("advance", setpoints_mw is not None)
+
+    def begin(self, setpoints_mw: FloatArray) -> FloatArray:
+        return np.sum(self.call("begin"), axis=0)
+
+    def go_on(self, shares: FloatArray) -> FloatArray:
+        return np.sum(self.call("tell", "go_on", shares), axis=0)
+
+    def finish(self, shares: FloatArray) -> Reading:
+        return self._end_period("tell", "finish", shares)
+
+    def rehearse(self, direction: Direction, profiles_mw: FloatArray, copies: int) -> FloatArray:
+        """Stand in for `Calls` too. The profiles are already on the workers."""
+        return np.sum(self.call("rehearse", direction, profiles_mw.shape[1], copies), axis=0)
+
+    def follow(self, direction: Direction, period: int) -> Reading:
+        return self._end_period("follow", direction, period)
+
+    def _end_period(self, method: str, *arguments: Any) -> Reading:
+        reading: Reading = reduce(operator.add, self.call(method, *arguments))
         self.step += 1
         return reading
 

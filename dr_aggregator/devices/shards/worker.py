@@ -1,11 +1,15 @@
 """The part of a fleet on one worker."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from dr_aggregator.devices.fleet import MW
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.shards.answers import Answers
+from dr_aggregator.devices.tracking.calls import Calls, Direction
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.flexibility.sets.placement import Placement
@@ -42,6 +46,23 @@ class Shard(Answers):
 
     def tell(self, method: str, *arguments: Any) -> Any:
         return getattr(self._fleet, method)(*arguments)
+
+    def rehearse(self, direction: Direction, periods: int, copies: int) -> FloatArray:
+        profiles_mw = self._profiles_mw[:, :periods] if self._offer else np.empty((0, periods))
+        return self._calls.rehearse(direction, profiles_mw, copies)
+
+    def follow(self, direction: Direction, period: int) -> Reading:
+        self._forget()
+        return self._calls.follow(direction, period)
+
+    @cached_property
+    def _calls(self) -> Calls:
+        return Calls(self._fleet)
+
+    def begin(self) -> FloatArray:
+        setpoints_mw = self._profiles_mw[:, 0]
+        self._forget()
+        return self._fleet.begin(setpoints_mw)
 
     def advance(self, controlled: bool) -> Reading:
         setpoints_mw = self._profiles_mw[:, 0] if controlled else None

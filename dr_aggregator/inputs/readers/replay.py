@@ -5,6 +5,7 @@ the start arrives at 0 with the share of its energy that the rest of its stay be
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
@@ -63,6 +64,16 @@ def replay(
         )
     rows = np.flatnonzero(present)
     return _from_start(log, rows, np.arange(len(rows)), arrival_h[rows], stay[rows])
+
+
+def earlier(log: SessionLog, start: datetime, hours: float, first_day: date | None) -> RunSessions | None:
+    """Return the `replay` from a week before or, if the log is shorter, from a day before; else None."""
+    for days in (7, 1):
+        day = (first_day or start.date()) - timedelta(days=days)
+        if day >= log.sessions.arrival.min().date():
+            with suppress(InputError):  # no session on those days
+                return replay(log, start, hours, day)
+    return None
 
 
 def days_to_draw(start: datetime, hours: float) -> int:

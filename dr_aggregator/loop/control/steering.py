@@ -28,7 +28,8 @@ class Steering:
         self._parties, self._timeline, self._weather = parties, run.timeline, None
         if ambient_c is not None:
             given_c = run.timeline.series("ambient_c", ambient_c)
-            self._weather = Weather(run.timeline, given_c, run.seed, run.disturbances.weather_error_k)
+            errors = run.disturbances.weather_error_k, run.disturbances.forecasts_improve
+            self._weather = Weather(run.timeline, given_c, run.seed, *errors)
         self._parameters: dict[str, Powers] = {}
 
     def observe(self, step: int) -> Observation:
@@ -103,7 +104,7 @@ class Steering:
             self._parameters[member.name] = member.party.parameters()
         parameters = {name: values.copy() for name, values in self._parameters[member.name].items()}
         least, most = member.party.ranges_mw()
-        return parameters | member.party.meters() | {"min_mw": least, "max_mw": most}
+        return parameters | member.party.meters(True) | {"min_mw": least, "max_mw": most}
 
     def checked(self, dispatch: Any, setpoints: Any) -> tuple[Powers, Powers]:
         """Return a user's commands as arrays, or raise `InputError`."""

@@ -9,6 +9,11 @@ from dr_aggregator.devices.shards.fleet import ShardedFleet
 from dr_aggregator.flexibility.arrays import FloatArray
 
 
+def own_sites(in_turn: Indices | None, count: int) -> Indices:
+    """Return the positions among a fleet's own buses, which its devices take in turn."""
+    return np.zeros(1, np.int64) if in_turn is None else np.unique(in_turn[:count], return_inverse=True)[1]
+
+
 class Placement:
     """The devices take the buses of `in_turn` one after another. With none, they have the aggregator's."""
 

@@ -51,9 +51,16 @@ class Siting:
             sums[self._positions[sender]] += values
         return sums
 
+    def bus_count(self, sender: str) -> int:
+        return len(self._positions[sender])
+
+    def at_own_buses(self, sender: str, values: FloatArray) -> FloatArray:
+        """Return a sender's part of a value for each site."""
+        return np.atleast_1d(values)[self._positions[sender]]
+
     def reported_mw(self, sender: str, power_mw: float, site_mw: FloatArray | None) -> float | FloatArray:
         """Return a report's power at each of the sender's own buses."""
-        if (buses := len(self._positions[sender])) == 1:
+        if (buses := self.bus_count(sender)) == 1:
             return power_mw
         try:
             return site_powers(site_mw, buses, power_mw)

@@ -12,6 +12,7 @@ from dr_aggregator.scenario.prepare import Prepared
 
 def assemble(prepared: Prepared, dask: Sharding | None) -> Parties:
     run, made, fleets = prepared.run, Counter[str](), {}
+    settings = {entry.name: entry for entry in prepared.aggregators()}
     for fleet in prepared.fleets:
         # An aggregator sums its fleets by address. With mosaik's entity ids, both drivers round alike.
         model = KINDS[fleet.settings.kind].model
@@ -23,10 +24,12 @@ def assemble(prepared: Prepared, dask: Sharding | None) -> Parties:
             ambient_c=prepared.ambient_c,
             dask=dask,
             buses=fleet.buses,
+            tracking=settings[fleet.aggregator].tracking,
         )
         party = FleetParty(fleet.settings, options, run)
         fleets[fleet.name] = Member(fleet.name, fleet.settings.count, fleet.aggregator, address, party)
-    settings = {entry.name: entry for entry in prepared.aggregators()}
-    aggregators = {name: AggregatorParty(entry, run) for name, entry in settings.items()}
+    aggregators = {
+        name: AggregatorParty(entry, run, prepared.reserves.get(name, ())) for name, entry in settings.items()
+    }
     operator = OperatorParty(prepared.network, prepared.operator, run)
-    return Parties(operator, aggregators, settings, fleets, prepared.buses)
+    return Parties(operator, aggregators, settings, fleets, prepared.buses, list(prepared.reserves))

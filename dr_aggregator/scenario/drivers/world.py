@@ -65,13 +65,14 @@ class _World:
     async def run(self) -> None:
         scenario, run = self._prepared.scenario, self._prepared.run
         keys = {field.alias or key: getattr(run, key) for key, field in type(run).model_fields.items()}
+        keys["disturbances"] = run.disturbances.as_sent()
         steered = any(entry.controller for entry in scenario.aggregator)
         async with mosaik.AsyncWorld(
             {name: PythonStarter(lambda s=s: s) for name, s in self._simulators.items()},  # type: ignore[arg-type]
             mosaik_config={"start_timeout": float("inf")},  # the stand-ins have limits of their own
             time_resolution=self._prepared.run.step_minutes * 60,
             cache=False,
-            max_loop_iterations=scenario.max_rounds + 10,
+            max_loop_iterations=scenario.max_rounds + 20,
             skip_greetings=True,
             configure_logging=False,
         ) as world:
@@ -101,7 +102,14 @@ class _World:
         members: dict[Any, list[Any]] = {}
         aggregators, fleets = {}, {}
         for entry in prepared.aggregators():
-            entity = await _create(started, "Aggregator", "Aggregator", entry, AggregatorSettings)
+            entity = await _create(
+                started,
+                "Aggregator",
+                "Aggregator",
+                entry,
+                AggregatorSettings,
+                reserves=prepared.reserves.get(entry.name),
+            )
             members[entity], aggregators[entry.name] = [], party_of["Aggregator"](entity.eid)
             for fleet in (fleet for fleet in prepared.fleets if fleet.aggregator == entry.name):
                 load = await _create(
@@ -115,6 +123,7 @@ class _World:
                     ambient_c=prepared.ambient_c,
                     dask=self._dask,
                     buses=fleet.buses,
+                    tracking=entry.tracking or None,
                 )
                 members[entity].append(load)
                 party = party_of["Loads"](load.eid)
@@ -123,7 +132,14 @@ class _World:
         keys |= {} if "Operator" in self._elsewhere else {"grid": prepared.network}
         operator = await _create(started, "Operator", "Operator", prepared.operator, **keys)
         settings = {entry.name: entry for entry in prepared.scenario.aggregator}
-        parties = Parties(party_of["Operator"](operator.eid), aggregators, settings, fleets, prepared.buses)
+        parties = Parties(
+            party_of["Operator"](operator.eid),
+            aggregators,
+            settings,
+            fleets,
+            prepared.buses,
+            list(prepared.reserves),
+        )
         return operator, members, parties
 
     def _policy(self, name: str) -> Any:

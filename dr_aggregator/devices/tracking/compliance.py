@@ -1,0 +1,70 @@
+"""Devices that miss or ignore their setpoints: how likely that is, and what it makes of their sets."""
+
+import numpy as np
+
+from dr_aggregator.devices.settings import Disturbances
+from dr_aggregator.flexibility.arrays import BoolArray, FloatArray
+from dr_aggregator.flexibility.kernels.threads import Jobs, kernel, over_loads
+from dr_aggregator.flexibility.sets.general import PolytopeLoads
+from dr_aggregator.flexibility.sets.polytope import Polytope
+from dr_aggregator.flexibility.sets.storage import StorageLoads
+
+_LEAST_CHANCE = 1e-3  # so that a setpoint can still be read back from a share of the dispatch
+
+
+def chance_to_follow(opted_out: FloatArray, disturbances: Disturbances) -> FloatArray:
+    return np.maximum((1 - opted_out) * (1 - disturbances.lost_setpoints), _LEAST_CHANCE)
+
+
+def opted_out_after(before: FloatArray, alone: BoolArray, disturbances: Disturbances) -> FloatArray:
+    """Return the chance that each device has opted out today, by Bayes' rule, once it has had a setpoint."""
+    either = before + (1 - before) * disturbances.lost_setpoints
+    return np.divide(before, either, out=np.zeros(len(before)), where=alone & (either > 0))
+
+
+def expected_set(
+    loads: StorageLoads | PolytopeLoads, chance: FloatArray, own: FloatArray
+) -> StorageLoads | PolytopeLoads:
+    """Return the expected draws, chance * profile + (1 - chance) * own, for each load's profiles."""
+    if isinstance(loads, PolytopeLoads):
+        rows = zip(loads.polytopes, chance, own, strict=True)
+        return PolytopeLoads([Polytope(p.A, q * p.b + (1 - q) * (p.A @ x)) for p, q, x in rows])
+    arrays, names = loads.arrays(), ("p_min", "p_max", "e_min", "e_max")
+    bounds = np.array([np.broadcast_to(arrays.pop(name), own.shape) for name in names])
+    links = (arrays[name] for name in ("retention", "e_start", "charge_efficiency", "discharge_efficiency"))
+    scale = arrays.get("power_scale", np.ones(loads.periods))
+    over_loads(_mix, loads.count, bounds, chance, own, 1 / scale, *links, loads.step_hours, light=True)
+    return StorageLoads(
+        **dict(zip(names, bounds, strict=True)), **arrays, step_hours=loads.step_hours, copy=False
+    )
+
+
+@kernel
+def _mix(
+    jobs: Jobs,
+    bounds: FloatArray,
+    chance: FloatArray,
+    own: FloatArray,
+    unscale: FloatArray,
+    retention: FloatArray,
+    start: FloatArray,
+    charge: FloatArray,
+    discharge: FloatArray,
+    hours: float,
+) -> None:
+    last = own.shape[1] - 1
+    for _, first, end in jobs:
+        for i in range(first, end):
+            q, energy, rises, ceiling = chance[i], start[i], retention[i] == 1.0, bounds[3, i, last]
+            for t in range(last + 1):
+                rises = rises and min(bounds[0, i, t], own[i, t]) >= 0.0
+                rises = rises and (t == last or (bounds[2, i, t] <= start[i] and bounds[3, i, t] >= ceiling))
+                power = own[i, t] * unscale[t]
+                energy = retention[i] * energy + hours * power * (
+                    charge[i] if power > 0 else 1 / discharge[i]
+                )
+                for row in range(4):
+                    bounds[row, i, t] = q * bounds[row, i, t] + (1 - q) * (power if row < 2 else energy)
+            if rises:  # only its last bounds on energy count, and without the others it keeps its quick form
+                for t in range(last):
+                    bounds[2, i, t], bounds[3, i, t] = start[i], bounds[3, i, last]

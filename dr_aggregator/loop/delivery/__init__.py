@@ -1,0 +1,1 @@
+"""What an aggregator does between the dispatch and the reports: corrections, and reserves."""
