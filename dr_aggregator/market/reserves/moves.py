@@ -100,7 +100,7 @@ class Moves:
         return self._sign * (totals - self._plans[:, None])
 
     def _price(self, worths: FloatArray) -> tuple[FloatArray, float]:
-        """Add the answers that would improve the LP; return all of them, and the most that they could gain."""
+        """Add the answers that would improve the LP; return all of them, and the most they could gain."""
         moves_mw = self._answers(worths)
         moves = moves_mw / self._unit
         gains = (self._worths()[:, None] * moves).sum(axis=2) - self._lp.duals[self._sums, None]

@@ -16,6 +16,7 @@ from dr_aggregator.flexibility.sets.rows import last_periods
 from dr_aggregator.market.aggregator import Bidding
 
 _MOST_SHARE = 0.998  # a set without an inside would be empty by rounding
+_RETENTIONS = 1.0, 0.97, 0.9, 0.75  # general polytopes do not tell how they leak; one of these is near it
 
 
 class Paid(NamedTuple):
@@ -31,13 +32,16 @@ class Paid(NamedTuple):
 class Outline:
     """The rows bound what the loads store, which is the power that they draw less the loss of discharging.
 
-    A call fits if the profile, changed in the call's periods, keeps to the rows that end in them. Their limits
-    are supports, so they allow only states from which the loads can go on.
+    A call fits if the profile, changed in the call's periods, keeps to the rows that end in them. Their
+    limits are supports, so they allow only states from which the loads can go on.
     """
 
     def __init__(self, loads: LoadSet, bidding: Bidding) -> None:
         stores = loads.lossless() if loads.relaxed else loads
-        ((rows, self._limits),) = tangent_bids(stores, ONLY_SITE, bidding.retentions, bidding.window_step)
+        retentions: Sequence[float] | None = bidding.retentions
+        if retentions is None and stores.row_hints().shared_rows is not None:
+            retentions = _RETENTIONS
+        ((rows, self._limits),) = tangent_bids(stores, ONLY_SITE, retentions, bidding.window_step)
         self._rows, periods = rows.matrix(), loads.periods
         self._last = last_periods(self._rows)
         box = self._limits[: 2 * periods]

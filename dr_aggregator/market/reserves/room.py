@@ -75,7 +75,7 @@ def _with_room(
     mean = np.average(prices, axis=0, weights=loads.site_counts)
     total_mw = outline.best_total(mean, products)
     responder = loads.responder(offer.sharing)
-    # Where a site's price is above the mean by the price of capacity, its loads give way by their whole range.
+    # Where a site's price exceeds the mean by that of capacity, its loads give way by their whole range.
     scale = max(max(paid.prices.max() for paid in products), 0.05 * np.abs(prices).max())
     leanings = (mean - prices) / scale * (outline.width_mw / responder.weight_sums.sum())
     signals = signals_for_sum(responder, loads, total_mw, leanings)
