@@ -103,9 +103,11 @@ def test_a_ramp_limit_makes_an_earlier_period_shed_more():
     assert call.total_mw == pytest.approx([1, 0], abs=2e-2)
 
 
-def test_no_site_moves_the_wrong_way_even_if_the_sum_would_gain():
+@pytest.mark.parametrize("need", [4, 400])
+def test_no_site_moves_the_wrong_way_even_if_the_sum_would_gain(need):
     # The first site could shed in the second period only by drawing more in the first.
-    loads = dra.StorageLoads(0, [[4, 4], [6, 1]], [[0, 4], [0, 0]], np.inf)
+    limits = [[need, need], [6 * need / 4, 1]], [[0, 4], [0, 0]]
+    loads = dra.StorageLoads(0, *limits, np.inf, power_scale=[4 / need, 1])
     plan = np.array([[0.0, 4], [6, 1]])
     portfolio = Portfolio([offer_of(loads, [0, 1])], Bidding(), 2)
     call = call_plan(portfolio, plan, np.ones((2, 2)), 2, "shed")

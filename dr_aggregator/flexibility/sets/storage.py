@@ -224,7 +224,8 @@ class StorageLoads(LoadSet):
         return _linear_form(self._chains, self.relaxed)
 
     def narrowed(self, responder: Responder, signals: FloatArray, rooms: Sequence[Room]) -> "StorageLoads":
-        profiles, bounds = responder.profiles(signals, self.periods), {}
+        profiles = responder.profiles(signals, self.periods)
+        bounds: dict[str, FloatArray] = {}
         for sign, *shares in rooms:
             out = np.empty((2, *profiles.shape))
             over_loads(

@@ -22,7 +22,7 @@ class _Pool(Responder):
         self._responder, self._loads, self._signals = responder, loads, signals
         self._sites = np.arange(len(signals))
         self.weight_sums = responder.weight_sums.sum(keepdims=True)
-        self.sampled = responder.sampled.all(keepdims=True)
+        self.sampled = np.array([responder.sampled.any()])
 
     def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
         totals, jacobians, penalties = self._responder.respond_at(self._signals + signals, self._sites, rough)
@@ -30,7 +30,7 @@ class _Pool(Responder):
         return Responses(*(sums.sum(axis=0, keepdims=True) for sums in (totals, jacobians, penalties)))
 
     def commit_at(self, signals: FloatArray, at: Indices) -> BoolArray:
-        return self._responder.commit_at(self._signals + signals, self._sites).any(keepdims=True)
+        return np.array([self._responder.commit_at(self._signals + signals, self._sites).any()])
 
     def profiles(self, signal: FloatArray, periods: int) -> FloatArray:
         return self._responder.profiles(self._signals + signal, periods)

@@ -6,6 +6,8 @@ from dr_aggregator.flexibility.arrays import BoolArray, FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import Biddable, Responder, Responses
 from dr_aggregator.flexibility.splitting.disaggregation import split_target
 
+_TOLERANCE = 1e-3  # any would do, as the goals are sized to it
+
 
 def cheapest_window(loads: Biddable, prices: FloatArray, at: Indices) -> FloatArray:
     """Return `cheapest_at` for the first H periods, (M, K, H), when the later ones cost nothing."""
@@ -24,12 +26,9 @@ def signals_for_window(
     """
     periods = targets.shape[1]
     # A search's tolerance is a share of its target, so the totals are counted from an origin that suits it.
-    goals = np.repeat(allowed[:, None] / (_SHARE * np.sqrt(periods)), periods, axis=1)
+    goals = np.repeat(allowed[:, None] / (_TOLERANCE * np.sqrt(periods)), periods, axis=1)
     window = _Window(responder, loads, signals, targets - goals)
-    return window.whole(split_target(window, window, goals, np.zeros(goals.shape), _SHARE).signal)
-
-
-_SHARE = 1e-3
+    return window.whole(split_target(window, window, goals, np.zeros(goals.shape), _TOLERANCE).signal)
 
 
 class _Window(Responder):
@@ -49,6 +48,7 @@ class _Window(Responder):
     def respond_at(self, signals: FloatArray, at: Indices, rough: bool = False) -> Responses:
         totals, jacobians, penalties = self._responder.respond_at(self.whole(signals, at), at, rough)
         first = slice(signals.shape[1])
+        # To the search, what the fixed signals earn is a part of the penalty.
         penalties = penalties - (self._signals[at] * totals).sum(axis=1)
         return Responses(totals[:, first] - self._origins[at], jacobians[:, first, first], penalties)
 

@@ -15,7 +15,7 @@ from dr_aggregator.market.reserves.small_lp import SmallLP
 GAP = 1e-3  # of the reserve: how far it may be below the greatest, and how far a split may miss it
 _NOTHING = 1e-5  # of the loads' power: less reserve than this is not worth the search
 _ASTRAY = 1e-4  # of the loads' power: sites that must move the wrong way by more have a plan out of reach
-_ASTRAY_COST = 10.0  # for each MW of that; no load gains as much reserve by it
+_ASTRAY_COST = 1e3  # for each MW of that; far more than the reserve that it could buy
 _MOST_ROUNDS = 200  # a handful is usual for four periods
 _STEP = 0.4  # from the best prices so far towards the LP's, which swing widely
 
@@ -39,7 +39,7 @@ class Moves:
         self._sums = lp.add_rows(np.ones(sites), 1.0)
         self._reserve = lp.add_columns(1.0, -np.inf, np.inf, self._totals[None], -1.0)
         self._excess = lp.add_columns(0.0, 0.0, np.inf, self._totals[:, None], -1.0)
-        self._astray = lp.add_columns(-_ASTRAY_COST, 0.0, np.inf, self._ways.reshape(-1, 1), 1.0)
+        self._astray = lp.add_columns(0.0, 0.0, 0.0, self._ways.reshape(-1, 1), 1.0)
         self._stay = lp.add_columns(0.0, 0.0, np.inf, self._sums[:, None], 1.0)
         self._columns: list[tuple[Indices, Indices, FloatArray]] = []  # their ids, sites and moves in MW
         self.add(np.repeat(np.arange(sites), len(spans)), first.reshape(-1, periods))
@@ -65,6 +65,7 @@ class Moves:
         """Return the same without the assumptions. Periods exceed the reserve only as far as they must."""
         lp = self._lp
         lp.change(self._stay, 0.0, 0.0, 0.0)
+        lp.change(self._astray, -_ASTRAY_COST, 0.0, np.inf)
         if mw := self._greatest():
             reserve = mw / self._unit
             lp.change(self._reserve, 0.0, reserve * (1 - GAP), reserve * (1 - GAP))

@@ -7,15 +7,20 @@ from numpy.typing import ArrayLike
 from dr_aggregator.errors import RunError
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
 
+# Strategy 4 is the primal method: new columns leave the last basis feasible.
+_OPTIONS = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}
+
 
 class SmallLP:
+    """It maximises. The grid's `Program` would bring Pyomo into every aggregator's process."""
+
     values: FloatArray
     duals: FloatArray
     objective: float
 
     def __init__(self) -> None:
         self._highs = highs = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "simplex_strategy": 4}.items():
+        for option, value in _OPTIONS.items():
             highs.setOptionValue(option, value)
         highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
 
@@ -27,6 +32,7 @@ class SmallLP:
     def add_columns(
         self, gain: float, lower: float, upper: float, rows: Indices, entries: ArrayLike
     ) -> Indices:
+        """Add a column for each line of `rows`, (columns, terms), with `entries` in those rows."""
         first, (count, terms) = self._highs.getNumCol(), rows.shape
         self._highs.addCols(
             count,
