@@ -178,4 +178,6 @@ class Outlook:
             truth = truth.unchecked(
                 load_scale=np.asarray(truth.load_scale) * np.maximum(1 + errors["load"], 0)
             )
-        return truth.unchecked(price=np.asarray(truth.price) + errors["price"]) if "price" in errors else truth
+        return (
+            truth.unchecked(price=np.asarray(truth.price) + errors["price"]) if "price" in errors else truth
+        )
