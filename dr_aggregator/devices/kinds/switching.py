@@ -67,7 +67,6 @@ def run_switching(
     power_kw: FloatArray,
     violation_kh: FloatArray,
     switchings: FloatArray,
-    hyst: float,
 ) -> None:
     """Advance each group's rooms by so many hours, in which they tend to `idle` with their power off.
 
@@ -111,7 +110,7 @@ def run_switching(
                         wish[k] = bound > 0
                         if bound == 0:
                             behind_h = (owed_kwh[i] + wanted[k] * run_h) / rated
-                            free[count], ranks[count] = k, -behind_h - on[i] * hyst * run_h
+                            free[count], ranks[count] = k, -behind_h
                             count += 1
                     elif alone or overrides:
                         wish[k] = x[i] >= high or (wish[k] and x[i] > low)

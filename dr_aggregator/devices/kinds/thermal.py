@@ -81,13 +81,16 @@ def corridors(
                 room = max(half - 0.5 * swing - doubt, 0.0)
                 if t == 0:
                     write_values(where(room > 0.0, 0.0, 1.0), batch, cramped)
+                upper = where(
+                    rise > half, room, max(half - doubt, 0.0)
+                )  # else no run is needed to stay below
                 free = alpha * free + push
                 drift = alpha * held + push
                 held = min(max(target, drift - full), drift)
                 drift = alpha * lowest + push
                 lowest = min(max(target - room, drift - full), drift)
                 worst = max(worst, lowest)
-                bounds[0, t] = (free - max(target + room, lowest)) * energy_per_k
+                bounds[0, t] = (free - max(target + upper, lowest)) * energy_per_k
                 bounds[1, t] = (free - lowest) * energy_per_k
             bounds[0, len(ambient) - 1] = (free - max(held, target)) * energy_per_k
             write_rows(bounds, 0, batch, e_min)

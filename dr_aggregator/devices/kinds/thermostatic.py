@@ -6,7 +6,6 @@ always lowers x.
 """
 
 import math
-import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -23,9 +22,7 @@ from dr_aggregator.flexibility.arrays import BoolArray, FloatArray
 from dr_aggregator.flexibility.kernels.threads import Groups, over_loads
 from dr_aggregator.flexibility.sets.storage import StorageLoads
 
-_PLAN_SIGMAS = float(
-    os.environ.get("PS", 2.0)
-)  # of a period's error in temperature, which a plan keeps from the band's edges
+_PLAN_SIGMAS = 2.0  # of a period's error in temperature, which a plan keeps from the band's edges
 _SWITCH_SIGMAS = 3.0  # of the error in a rate, which a switch allows for; no draw is larger
 _MASS_STEP_H = 1 / 12  # for which a second mass is taken to keep its temperature
 _NO_FORESIGHT = Foresight(*np.empty((3, 0)))
@@ -169,9 +166,7 @@ class ThermostaticFleet(Fleet[Settings]):
         drift_k = self._rate_doubts(1).mean(axis=0) * self.timeline.step_hours
         # A unit switches on whole minutes, so a run may take one more than its minimum.
         cycle_h = (self.disturbances.min_run_minutes + 1) / 60 if self.switches else 0.0
-        return cycle_h * float(os.environ.get("CY", 1)), _PLAN_SIGMAS * np.hypot(
-            drift_k, self.disturbances.temperature_noise_k
-        )
+        return cycle_h, _PLAN_SIGMAS * np.hypot(drift_k, self.disturbances.temperature_noise_k)
 
     def _flexibility(self) -> tuple[StorageLoads, int]:
         count, horizon, hours = len(self.numbers), self.timeline.horizon, self.timeline.step_hours
@@ -284,7 +279,6 @@ class ThermostaticFleet(Fleet[Settings]):
                 power_kw,
                 violation_kh,
                 switchings,
-                float(os.environ.get("HY", 1)),
             )
             self._switchings += switchings
         else:
