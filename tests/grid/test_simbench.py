@@ -1,7 +1,6 @@
 """A step on a SimBench net equals pandapower's power flow on SimBench's own values."""
 
 import copy
-import functools
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -17,12 +16,10 @@ from tests.grid.scenarios import idle_steps, script, write_scenario
 
 simbench = pytest.importorskip("simbench")
 RURAL = "1-LV-rural1--2-sw"
-original = functools.cache(simbench.get_simbench_net)
 
 
-@pytest.fixture(autouse=True)
-def read_each_code_once(monkeypatch):
-    monkeypatch.setattr(simbench, "get_simbench_net", lambda code: copy.deepcopy(original(code)))
+def original(code):
+    return simbench.get_simbench_net(code)
 
 
 def references(net, first, steps=1, quarters=1):
@@ -92,7 +89,7 @@ def test_nets_with_power_plants_and_several_external_grids_match(tmp_path, code)
 
 
 def edited():
-    net = copy.deepcopy(original(RURAL))
+    net = original(RURAL)
     net.profiles = {name: rows.iloc[18_000:19_500] for name, rows in net.profiles.items()}
     net.storage.scaling, net.storage.q_mvar, net.load.scaling, net.sgen.q_mvar = 0.5, 0.001, 1.2, -0.002
     pp.create_gen(net, 5, 0.01, vm_pu=1.03, profile="PV5", min_p_mw=0.0, max_p_mw=0.02)
