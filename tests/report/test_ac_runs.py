@@ -5,8 +5,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from dr_aggregator.report.compare_overview import overview
-from dr_aggregator.report.compare_text import caveats, table, verdicts
+from dr_aggregator.report.compare.caveats import caveats
+from dr_aggregator.report.compare.overview import overview
+from dr_aggregator.report.compare.table import table
+from dr_aggregator.report.compare.verdicts import verdicts
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.summary import read_json
 from tests.grid.scenarios import terminal

@@ -15,7 +15,7 @@ from dr_aggregator.loop.messages import Settlement
 from dr_aggregator.loop.settlement import SettlementWriter
 from dr_aggregator.loop.sites.roster import Roster
 from dr_aggregator.market.operator import Operator
-from dr_aggregator.report.limit_notices import voltage_notice
+from dr_aggregator.report.notices.limits import voltage_notice
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results.tables import append_rows
 from tests.grid.nets import KV, line, two_buses

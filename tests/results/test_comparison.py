@@ -1,6 +1,8 @@
 import pytest
 
-from dr_aggregator.report.compare_text import caveats, table, verdicts
+from dr_aggregator.report.compare.caveats import caveats
+from dr_aggregator.report.compare.table import table
+from dr_aggregator.report.compare.verdicts import verdicts
 from tests.results.folders import compare_folders, write_run
 
 PENALISED = {"cost": [100, 100, 100, 1100], "slack_cost": [0, 0, 0, 1000], "slack_mw": [0, 0, 0, 0.2]}

@@ -9,13 +9,15 @@ from typing import Any
 import pandas as pd
 
 from dr_aggregator.loop.modes import MODES
-from dr_aggregator.report import grid_figures, run_figures, text
+from dr_aggregator.report import text
 from dr_aggregator.report.charts import Captioned, Clock
-from dr_aggregator.report.layout import spanning_tree
-from dr_aggregator.report.net_figure import net_figure
+from dr_aggregator.report.grid import figures as grid_figures
+from dr_aggregator.report.grid.layout import spanning_tree
+from dr_aggregator.report.grid.net_figure import net_figure
+from dr_aggregator.report.grid.price_map import price_maps
 from dr_aggregator.report.notices import notices
 from dr_aggregator.report.page import render_page
-from dr_aggregator.report.price_map import price_maps
+from dr_aggregator.report.run import figures as run_figures
 from dr_aggregator.report.text import number, percent
 from dr_aggregator.results.buses import bus_history
 from dr_aggregator.results.drawing import read_drawing

@@ -10,7 +10,7 @@ from plotly import graph_objects as go
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.grid.voltages import violation_pu
 from dr_aggregator.report.charts import Captioned
-from dr_aggregator.report.layout import Layout, Tree, lay_out, link_ends
+from dr_aggregator.report.grid.layout import Layout, Tree, lay_out, link_ends
 from dr_aggregator.report.page import RED, colour_bar, new_figure, plain
 from dr_aggregator.report.text import counted, number
 from dr_aggregator.results.drawing import Drawing

@@ -9,9 +9,12 @@ from plotly import graph_objects as go
 
 from dr_aggregator.report import text
 from dr_aggregator.report.charts import GREY, Captioned, Chart, Clock
-from dr_aggregator.report.compare_overview import overview
-from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
-from dr_aggregator.report.grid_figures import voltage_limits
+from dr_aggregator.report.compare.caveats import caveats
+from dr_aggregator.report.compare.overview import overview
+from dr_aggregator.report.compare.runs import NAMES
+from dr_aggregator.report.compare.table import table
+from dr_aggregator.report.compare.verdicts import verdicts
+from dr_aggregator.report.grid.figures import voltage_limits
 from dr_aggregator.report.page import PALETTE, RED, new_figure, render_page
 from dr_aggregator.results.comparison import BASELINE
 from dr_aggregator.results.summary import read_json, site_rows

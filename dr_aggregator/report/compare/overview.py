@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from dr_aggregator.report.compare_text import Comparison, is_overloaded, money_places
+from dr_aggregator.report.compare.runs import Comparison, is_overloaded, money_places
 from dr_aggregator.report.text import NONE, decimals, is_rated, number
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from dr_aggregator.report.limit_notices import limit_notices
+from dr_aggregator.report.notices.limits import limit_notices
 from dr_aggregator.report.text import Notice, counted, number
 from dr_aggregator.results.summary import room_violation_kh
 

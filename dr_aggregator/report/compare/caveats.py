@@ -1,0 +1,155 @@
+"""What must be quoted with the figures of a comparison."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dr_aggregator.report.compare.runs import (
+    MOST_EVENTS,
+    NAMES,
+    NOTABLE,
+    Comparison,
+    broken_power_mwh,
+    ends_while_charging,
+    is_ac,
+    is_overloaded,
+    leading,
+    money_places,
+)
+from dr_aggregator.report.notices import convergence_notice
+from dr_aggregator.report.notices.limits import dc_advice
+from dr_aggregator.report.text import (
+    counted,
+    describe_event,
+    describe_expectation,
+    disturbances,
+    number,
+)
+from dr_aggregator.results.comparison import BASELINE, CONTROLLER
+
+
+def caveats(comparison: Comparison) -> Iterator[str]:
+    """Yield what must be quoted with these figures."""
+    runs, scenario, reference = comparison["runs"], comparison["scenario"], comparison["reference"]
+    yield from _on_limits(comparison)
+    for expected in runs.get(CONTROLLER, {}).get("expectations", []):
+        if not expected["met"]:
+            yield f"Your controller fails an expectation: {describe_expectation(expected)}."
+    yield from comparison["grid_warnings"]
+    yield from _on_end_states(comparison)
+    if beyond := [run for run in runs.values() if round(run["saving_share"] or 0, 3) > 1]:
+        if any(map(_breaks_limits, beyond)):
+            yield "A share can pass 100%, as a run that breaks limits is spared the cost of keeping them."
+        elif reference != "equilibrium":
+            yield f"A share can pass 100%: each {reference} plan is best for its horizon, not for the run."
+    if "equilibrium" in runs:
+        yield (
+            "In the equilibrium, the loads' reluctance keeps them nearer to their own profiles. That forgoes "
+            "some of the saving, and much of it where prices swing by little more than the reluctance."
+        )
+    if text := convergence_notice(runs.get("equilibrium", {})):
+        yield f"Warning: the equilibrium was not reached. {text}"
+    if "price" in runs and "price" not in scenario["grid"]:
+        yield (
+            "The scenario has no grid.price, so the price mode's loads follow the prices that their buses "
+            "would have without them."
+        )
+    if switched_on := disturbances(scenario):
+        yield f"Disturbances are on, so a miss is not the bid's fault alone: {', '.join(switched_on)}."
+    if scenario["disturbances"]["load_error"]:
+        yield "No promise is shown: with load_error, the plans were costed for a demand that never came."
+    if steps := max(run["ac_not_converged"] for run in runs.values()):
+        yield (
+            f"The AC power flow did not converge in up to {counted(steps, 'step')} of a run. Its voltages, "
+            "loadings and losses leave those steps out, and so look better than they were."
+        )
+    if comparison["repaired_rows"]:
+        yield f"Input was repaired in {counted(comparison['repaired_rows'], 'row')}; see any run's report."
+    for index, event in enumerate(scenario["event"][:MOST_EVENTS], 1):
+        yield f"Event {index}: {describe_event(event)} for {event['hours']:g} h."
+    if len(scenario["event"]) > MOST_EVENTS:
+        yield "compare.json has the other events."
+    for name, reason in comparison["left_out"].items():
+        yield f"The {name} mode is left out: {reason}."
+
+
+def _on_limits(comparison: Comparison) -> Iterator[str]:
+    runs = comparison["runs"]
+    if harmful := {name: run for name, run in runs.items() if run["voltage_violation_steps"]}:
+        ranges = (
+            f"{NAMES[name]} {run['min_vm_pu']:.4f} to {run['max_vm_pu']:.4f} pu"
+            for name, run in harmful.items()
+        )
+        advice = "" if is_ac(comparison) else f" {dc_advice('does not limit voltages')}"
+        yield (
+            f"Warning: voltages are outside their limits ({'; '.join(ranges)}), so the grid may not carry "
+            f"those runs.{advice}"
+        )
+    if later := {name: pu for name, run in runs.items() if (pu := run["end_state"]["voltages_outside_pu"])}:
+        worst = (f"{NAMES[name]} {max(pu, key=lambda v: abs(v - 1)):.4f} pu" for name, pu in later.items())
+        yield (
+            "Warning: voltages are outside their limits in the plan after the run, on which the savings "
+            f"rest too ({'; '.join(worst)})."
+        )
+    if not (comparison["scenario"]["operator"]["ac_check"] or is_ac(comparison)):
+        yield "Voltages were not checked, as ac_check is off."
+    if overloaded := [NAMES[name] for name, run in runs.items() if is_overloaded(run)]:
+        advice = "" if is_ac(comparison) or harmful else f" {dc_advice('sees only active power')}"
+        yield f"A branch is loaded above 100% in AC ({'; '.join(overloaded)}).{advice}"
+    if any(map(_breaks_limits, runs.values())):
+        mwh = number(broken_power_mwh(runs[BASELINE]))
+        yield (
+            "Savings, shares and ranks leave out the penalties for broken limits. Keeping a limit costs "
+            "money, so read each saving beside the limits that its run broke"
+            + (f"; the uncontrolled run broke them by {mwh} MWh in all." if mwh != "0" else ".")
+        )
+    if any(run["curtailed_mwh"] for run in runs.values()):
+        yield "A saving counts the energy that replaced curtailed output, and not the penalty for it."
+
+
+def _breaks_limits(run: Mapping[str, Any]) -> bool:
+    return number(broken_power_mwh(run)) != "0" or (
+        run["network"] == "ac" and run["hours_outside_limits"] > 0
+    )
+
+
+def _on_end_states(comparison: Comparison) -> Iterator[str]:
+    runs, money = comparison["runs"], money_places(comparison)
+    base, largest = runs[BASELINE], max(abs(run["saving"]) for run in runs.values())
+    yield (
+        f"Each run, the uncontrolled one too, is charged for one more deliverable plan from its end "
+        f"state, over {base['end_state']['hours']:g} h. Energy that is used less or never served is valued "
+        f"at the uncontrolled run's mean price, {number(comparison['end_state_price']['value'])} per MWh."
+    )
+    if ends_while_charging(comparison):
+        name = leading(comparison)
+        yield (
+            f"The uncontrolled run ends with {number(base['end_state']['still_to_charge_mwh'])} MWh still to "
+            "charge, which is planned like the others' and so saves nothing. Counted until those cars have "
+            f"left, the {NAMES[name]} saving is {number(runs[name]['saving_until_departure'], money)}."
+        )
+    if base["end_state"]["outlasted"]:
+        yield "Some cars stay beyond the last plan, so what they still need is valued at the mean price."
+    if late := [NAMES[name] for name, run in runs.items() if _breaks_more(run, base)]:
+        yield f"Energy was put off until it broke a limit after the run ({'; '.join(late)})."
+    gaps = {name: run["end_state"]["gap"] for name, run in runs.items() if run["end_state"].get("slack_cost")}
+    if vague := [name for name, gap in gaps.items() if gap > NOTABLE * largest]:
+        yield (
+            "The last plan breaks limits and is not certified as the best, so the value of the end state is "
+            f"only an estimate ({'; '.join(NAMES[name] for name in vague)})."
+        )
+    doubts = {
+        name: run["saving_range"][1] - run["saving_range"][0] + run["end_state"]["gap"] * (name not in vague)
+        for name, run in runs.items()
+    }
+    if (doubt := max(doubts.values())) > NOTABLE * largest and number(doubt, money) != "0":
+        yield (
+            f"Savings are uncertain by up to {number(doubt, money)}: by the price of energy that was never "
+            "served or that the last plan leaves owed, and by that plan's gap."
+        )
+    for key, hours in comparison["repeated_series"].items():
+        yield f"The file of {key} ends {hours:g} h too soon for the last plan, so its last day is repeated."
+
+
+def _breaks_more(run: Mapping[str, Any], base: Mapping[str, Any]) -> bool:
+    mwh, usual = (broken_power_mwh(each["end_state"]) for each in (run, base))
+    return mwh - usual > 1e-3 * abs(base["realised_mwh"]) + 1e-6

@@ -1,0 +1,1 @@
+"""The figures of the grid: its drawing, and its voltages, loadings and prices."""
