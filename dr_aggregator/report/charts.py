@@ -34,6 +34,10 @@ def usual_values(values: pd.Series) -> pd.Series:
     return values[sizes <= np.nan_to_num(10 * sizes[sizes > 1e-6].median(), nan=np.inf)]
 
 
+def shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+
+
 class Clock:
     """The time axis. Its points are evenly spaced in real time, and labelled by the local clock.
 
@@ -133,7 +137,6 @@ class Chart:
         y = self._clock.points(values, merge)
         if all(value is None for value in y):
             return
-        name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
         x = None
         if self._at_end:
             more |= {"x0": self._clock.labels[1], "mode": "lines" if len(y) > 1 else "markers"}
@@ -146,7 +149,7 @@ class Chart:
                     x = x or list(self._clock.labels)
                     x.insert(k, x[k])
                     y.insert(k, y[k - 1])
-        add_line(self.figure, name, x, y, colour, dash, dx=1, **more)
+        add_line(self.figure, shortened(name), x, y, colour, dash, dx=1, **more)
 
     def band(self, name: str, low: pd.Series, high: pd.Series, colour: int) -> None:
         """Shade from low to high. A step without values has no shade."""
@@ -160,10 +163,10 @@ class Chart:
         fill = {"fill": "tonexty", "fillcolor": f"rgba({red},{green},{blue},0.16)"}
         self.line(name, high.fillna(filler), colour, merge="max", **edge, **fill)
 
-    def marks(self, name: str, values: pd.Series, merge: str, symbol: str) -> None:
-        """Mark the steps that have a value as breaking a limit."""
+    def marks(self, name: str, values: pd.Series, merge: str, symbol: str, colour: str = RED) -> None:
+        """Mark the steps that have a value, by default as breaking a limit."""
         if values.notna().any():
-            marker = {"color": RED, "symbol": symbol, "size": 8}
+            marker = {"color": colour, "symbol": symbol, "size": 8}
             x0, y = self._clock.labels[0], self._clock.points(values, merge)
             self.figure.add_scatter(name=name, x0=x0, dx=1, y=y, mode="markers", marker=marker)
 

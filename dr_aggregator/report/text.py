@@ -1,10 +1,11 @@
 """Numbers and events in words, the same on every page and in the terminal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 NONE = "–"
+_MOST_LISTED = 5
 KINDS = {
     "tcl": "TCLs",
     "water_heater": "water heaters",
@@ -59,6 +60,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listed(parts: Sequence[str]) -> str:
+    """Return "a, b and c", with a count in place of the end of a long list."""
+    if len(parts) > _MOST_LISTED:
+        return f"{', '.join(parts[:_MOST_LISTED])} (and {len(parts) - _MOST_LISTED:,} more)"
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def describe_event(event: Mapping[str, Any]) -> str:
     if event["kind"] == "outage":
         return f"{event['element']} {event['index']} is out"
@@ -69,9 +77,8 @@ def describe_event(event: Mapping[str, Any]) -> str:
 def disturbances(scenario: Mapping[str, Any]) -> list[str]:
     """Return those that are switched on, as the scenario file writes them."""
     given = scenario.get("disturbances", {})
-    return [
-        f"{key} = {str(value).lower()}" for key, value in given.items() if value and key != "min_run_minutes"
-    ]
+    keys = [key for key, value in given.items() if value and key != "min_run_minutes"]
+    return [] if keys == ["forecasts_improve"] else [f"{key} = {str(given[key]).lower()}" for key in keys]
 
 
 def describe_expectation(expected: Mapping[str, Any]) -> str:

@@ -28,9 +28,14 @@ _COPIED = (
     *("min_vm_pu", "max_vm_pu", "voltage_violation_steps", "max_voltage_violation_pu", "expectations"),
     *("network", "losses_mwh", "curtailed_mwh", "hours_outside_limits", "worst_voltage"),
     *("tank_violation_kh", "mean_tank_temperature_c", "hot_water_unserved_kwh"),
+    *("switchings", "switchings_per_device_hour", "cramped_load_steps"),
+    *("reserve_offered_mwh", "reserve_calls", "reserve_met_share", "reserve_income", "reserves"),
 )
 _REFERENCES = "central", "negotiated", "equilibrium"  # shares are of the first of these that has run
-_OF_A_DISPATCH = "promised_cost", "undelivered_mwh", "undeliverable_share"
+_OF_A_DISPATCH = (
+    *("promised_cost", "undelivered_mwh", "undeliverable_share"),
+    *("undelivered_share", "undelivered_share_by_aggregator"),
+)
 _TIE = 1e-3  # of the largest saving: the tolerance of a negotiation, within which runs share a rank
 _NOISE = 1e-9  # of the whole cost: a saving below it is rounding
 
@@ -78,8 +83,7 @@ def compare_runs(
     for name, summary in summaries.items():
         valuation, end = valuations[name], valuations[name].end_state
         savings = _savings(books[name], books[BASELINE], prices)
-        # A plan for a wrongly forecast demand is the cost of another day, which would swamp the loads' part.
-        comparable = name not in (BASELINE, CONTROLLER) and not scenario["disturbances"]["load_error"]
+        comparable = name not in (BASELINE, CONTROLLER) and not wrong_forecasts(scenario)
         runs[name] = {
             **{key: summary[key] for key in _COPIED},
             **{key: None if name == BASELINE else summary[key] for key in _OF_A_DISPATCH},
@@ -124,6 +128,11 @@ def compare_runs(
         **{key: base[key] for key in ("repaired_rows", "grid_warnings", "versions")},
         "scenario": scenario,
     }
+
+
+def wrong_forecasts(scenario: Mapping[str, Any]) -> list[str]:
+    """Return the disturbances with which a plan has the cost of another day, which swamps the loads' part."""
+    return [key for key in ("load_error", "price_error") if scenario["disturbances"].get(key)]
 
 
 def _books(folder: Path, summary: Mapping[str, Any], end: EndState, price: float) -> _Books:

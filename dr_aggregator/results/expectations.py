@@ -17,7 +17,8 @@ FIGURES = (
     "max_vm_pu", "max_dc_loading_percent", "max_ac_loading_percent", "voltage_violation_steps",
     "max_voltage_violation_pu", "repaired_rows", "unconverged_steps", "max_mismatch_mw",
     "losses_mwh", "curtailed_mwh", "hours_outside_limits", "tank_violation_kh", "mean_tank_temperature_c",
-    "hot_water_unserved_kwh",
+    "hot_water_unserved_kwh", "undelivered_share", "switchings", "switchings_per_device_hour",
+    "cramped_load_steps", "reserve_offered_mwh", "reserve_calls", "reserve_met_share", "reserve_income",
 )  # fmt: skip
 BURDENS = "mean_h", "max_h", "evenness"
 

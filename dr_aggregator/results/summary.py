@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dr_aggregator.results.limits import CURTAILMENT, slack_mwh, steps_outside_limits
+from dr_aggregator.results.reserves import reserve_figures
 from dr_aggregator.results.tables import read_table, write_text
 from dr_aggregator.results.voltages import voltage_figures, with_violations
 
 FORMAT_VERSION = 1
+_ON_OFF_KINDS = "tcl", "water_heater"
 
 
 def blank_summary(planned_steps: int, step_hours: float, steps: int = 0) -> dict[str, Any]:
@@ -35,9 +37,15 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
     grid = with_violations(grid)
     series, fleets, slack = (recorded(folder, name, grid) for name in ("timeseries", "fleets", "slack"))
     last = fleets[fleets["time"] == grid["time"].iloc[-1]]
-    miss_mw = missed_mw(site_rows(folder, grid))
+    sites = site_rows(folder, grid)
+    miss_mw, asked_mw = missed_mw(sites), sites["dispatch_mw"].abs().groupby(sites["aggregator"]).sum()
     is_ev, tanks = fleets["kind"] == "ev", fleets[fleets["kind"] == "water_heater"]
-    mismatch_mw = grid.get("mismatch_mw", pd.Series([np.nan]))  # earlier releases have no such column
+    unknown = pd.Series([np.nan])  # for the columns that earlier releases lack
+    mismatch_mw, switchings = (
+        grid.get("mismatch_mw", unknown),
+        fleets.get("switchings", unknown).sum(min_count=1),
+    )
+    on_off_hours = fleets["loads"][fleets["kind"].isin(_ON_OFF_KINDS)].sum() * step_hours
     totals = {
         "network": grid["network"].iloc[0] if "network" in grid else "dc",
         "loads": last["loads"].sum(),
@@ -47,6 +55,7 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "dispatched_mwh": series["dispatch_mw"].sum() * step_hours,
         "realised_mwh": series["realised_mw"].sum() * step_hours,
         "undelivered_mwh": miss_mw.sum() * step_hours,
+        "undelivered_share": _ratio(miss_mw.sum(), asked_mw.sum()),
         "undeliverable_share": _ratio(series["plan_shortfall_mwh"].sum(), series["plan_mwh"].sum()),
         "tracking_error_mw": np.sqrt((miss_mw**2).mean()),
         "peak_mw": series.groupby("time")["realised_mw"].sum().max(),
@@ -61,6 +70,9 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "hot_water_unserved_kwh": tanks["unserved_kwh"].sum(),
         "relaxed_load_steps": fleets["relaxed"].sum(),
         "fallback_load_steps": fleets["on_their_own"].sum(),
+        "cramped_load_steps": fleets.get("cramped", unknown).sum(min_count=1),
+        "switchings": switchings,
+        "switchings_per_device_hour": _ratio(switchings, on_off_hours),
         "lost_bids": series["bid_lost"].sum(),
         "bid_rows": series.groupby("time")["bid_rows"].sum().max(),
         "mean_rounds": grid["rounds"].mean(),
@@ -79,6 +91,10 @@ def summarise(folder: Path, planned_steps: int, step_hours: float) -> dict[str, 
         "max_ac_loading_percent": grid["max_ac_loading_percent"].max(),
     }
     summary |= {name: _plain(value) for name, value in totals.items()} | voltage_figures(folder, grid)
+    summary |= reserve_figures(recorded(folder, "reserves", grid), step_hours)
+    summary["undelivered_share_by_aggregator"] = {
+        name: _plain(_ratio(mw, asked_mw[name])) for name, mw in miss_mw.groupby("aggregator").sum().items()
+    }
     return summary | {"burden": {kind: _burden(rows) for kind, rows in last.groupby("kind")}}
 
 

@@ -12,7 +12,7 @@ from dr_aggregator.report.run import write_report
 from dr_aggregator.results.summary import write_json
 from tests.report.nets import feeders, write_net
 from tests.report.pages import figures
-from tests.results.folders import compare_folders, write_run
+from tests.results.folders import calls, compare_folders, write_run
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 NAME = "</script><img src=x onerror=boom()>"
@@ -63,6 +63,7 @@ def test_both_pages_draw_every_figure_without_a_request_or_an_error(tmp_path):
             [{}, {"kind": "ev"}, {"kind": "battery"}],
             {"cost": 100 - saving, "promised_cost": 90, "rounds": 3, "gap": 0.1},
             events=[event],
+            reserves=[{"aggregator": NAME, "price": 5} | calls(2, 1, 6)],
         )
     net = feeders()
     net.bus["name"] = NAME
@@ -71,7 +72,7 @@ def test_both_pages_draw_every_figure_without_a_request_or_an_error(tmp_path):
     write_json(tmp_path / "compare.json", compare_folders(tmp_path, {name: {} for name in names}))
     write_comparison(tmp_path)
 
-    for page, count, label in (("negotiated/report.html", 16, NAME), ("compare.html", 6, "promised")):
+    for page, count, label in (("negotiated/report.html", 18, NAME), ("compare.html", 6, "promised")):
         seen = opened(tmp_path / page, tmp_path)
         assert (seen["requests"], seen["errors"]) == (["connect-src"], ["Uncaught canary"])
         assert seen["drawn"] == [len(figure["data"]) for figure in figures(tmp_path / page).values()]

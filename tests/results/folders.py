@@ -27,6 +27,20 @@ GRID = {
     **{"generation_mw": 10.0, "losses_mw": 0.1, "slack_mw": 0.0, "ac_converged": 1},
     **{"min_vm_pu": 0.97, "max_vm_pu": 1.0, "max_dc_loading_percent": 80.0, "max_ac_loading_percent": 85.0},
 }
+RESERVE = {
+    **{"aggregator": "north", "offered_mw": 0.4, "called": 0, "delivered_mw": None, "met": None},
+    **{"direction": "shed", "hours": 0.5, "probability": 0.9, "price": None},
+}
+
+
+def calls(met, missed, steps):
+    """Return the columns of a reserve whose first offers are called and met, and the next missed."""
+    rest = steps - met - missed
+    return {
+        "called": [1] * (met + missed) + [0] * rest,
+        "delivered_mw": [0.4] * met + [0.1] * missed + [None] * rest,
+        "met": [1] * met + [0] * missed + [None] * rest,
+    }
 
 
 def write_run(
@@ -40,13 +54,17 @@ def write_run(
     start="2024-07-15T04:00",
     zone="America/New_York",
     events=(),
-    load_error=0.0,
+    mode="outer",
+    disturbances=None,
+    entries=None,
+    reserves=(),
     slack=(),
     **more,
 ):
     """`series` maps aggregators to columns; each of `fleets` has columns too: a value, or one a step.
 
-    Each of `slack` is a step, a cause, an element, MW, a price and pu.
+    Each of `slack` is a step, a cause, an element, MW, a price and pu. `reserves` are like `fleets`, and
+    `entries` maps aggregators to their keys in the scenario.
     """
     folder.mkdir(parents=True, exist_ok=True)
     series, first = series or {"north": {}}, datetime.fromisoformat(start).replace(tzinfo=UTC)
@@ -56,6 +74,7 @@ def write_run(
     tables = {
         "timeseries": [{"aggregator": name} | SERIES | columns for name, columns in series.items()],
         "fleets": [{"aggregator": name} | FLEET | fleet for name in series for fleet in fleets or [{}]],
+        "reserves": [RESERVE | reserve for reserve in reserves],
         "grid": [GRID | (grid or {})],
     }
     for table, parts in tables.items():
@@ -68,7 +87,7 @@ def write_run(
     keys = "time", "cause", "element", "mw", "price", "pu"
     append_rows(folder, "slack", (dict(zip(keys, (times[s], *row), strict=True)) for s, *row in slack))
     simulation = {
-        "mode": "outer",
+        "mode": mode,
         "timezone": zone,
         "seed": 1,
         "step_minutes": 60 * step_hours,
@@ -76,13 +95,15 @@ def write_run(
     }
     scenario = {"simulation": simulation, "grid": {"source": "case9"}, "event": list(events)}
     scenario["operator"] = {"ac_check": True}
+    entry = {"policy": "equitable", "fleet": [{"kind": (FLEET | each)["kind"]} for each in fleets or [{}]]}
+    scenario["aggregator"] = [{"name": name} | entry | (entries or {}).get(name, {}) for name in series]
     summary = summarise(folder, steps, step_hours) | {
         "events": responses(folder, events, step_hours),
         "repaired_rows": 0,
         "grid_warnings": [],
         "expectations": [],
         "inputs": {},
-        "scenario": scenario | {"disturbances": {"load_error": load_error}},
+        "scenario": scenario | {"disturbances": disturbances or {}},
         "versions": {},
     }
     write_json(folder / "summary.json", summary | more)

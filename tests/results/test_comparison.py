@@ -1,9 +1,10 @@
 import pytest
 
 from dr_aggregator.report.compare.caveats import caveats
+from dr_aggregator.report.compare.overview import overview
 from dr_aggregator.report.compare.table import table
 from dr_aggregator.report.compare.verdicts import verdicts
-from tests.results.folders import compare_folders, write_run
+from tests.results.folders import calls, compare_folders, write_run
 
 PENALISED = {"cost": [100, 100, 100, 1100], "slack_cost": [0, 0, 0, 1000], "slack_mw": [0, 0, 0, 0.2]}
 
@@ -55,8 +56,10 @@ def test_a_dispatch_of_too_little_energy_is_charged_for_the_rest(tmp_path):
     assert run["uncontrolled"]["promised_saving"] is run["uncontrolled"]["undelivered_mwh"] is None
 
 
-def test_no_promise_is_given_for_a_wrongly_forecast_demand(tmp_path):
-    comparison = compared(tmp_path, load_error=0.05)
+@pytest.mark.parametrize("key", ["load_error", "price_error"])
+def test_no_promise_is_given_for_a_wrongly_forecast_day(tmp_path, key):
+    comparison = compared(tmp_path, disturbances={key: 0.05})
+    assert f"No promise is shown: with {key}," in " ".join(caveats(comparison))
     assert comparison["runs"]["negotiated"]["promised_saving"] is None
     assert "promised" not in next(verdicts(comparison))
 
@@ -73,3 +76,41 @@ def test_a_voltage_outside_its_limits_is_a_warning_and_a_row(tmp_path):
         "Warning: voltages are outside their limits (negotiated 0.7725"
     )
     assert ("Steps beyond a voltage limit", ["0", "1"], "key") in list(table(comparison))
+
+
+def test_reserve_income_stands_beside_the_saving_and_is_no_part_of_it(tmp_path):
+    comparison = compared(tmp_path, grid={"cost": 90}, reserves=[{"price": 100} | calls(1, 3, 4)])
+    head = {heading: cells[1] for heading, cells in overview(comparison).items()}
+    assert (head["Saving"].text, head["Reserve income, not in the saving"].text) == ("40.00", "80.00")
+    assert head["Calls met"] == ("1 of 4", True)
+    assert ("Reserve offered (MW·h)", ["0", "0.8000"], "") in list(table(comparison))
+    assert "met 1 of 4 calls and earned 80.00, which is not in the saving" in next(verdicts(comparison))
+    said = " ".join(caveats(comparison))
+    for told in ("no part of a saving", "1 reserve of the negotiated run fell short", "too few calls"):
+        assert told in said
+
+
+@pytest.mark.parametrize("tracking", [False, True])
+def test_misses_and_switchings_are_shown_and_tracking_is_advised_only_if_off(tmp_path, tracking):
+    comparison = compared(
+        tmp_path,
+        series={"north": {"realised_mw": 0.75}},
+        fleets=[{"switchings": 15, "cramped": 1}],
+        disturbances={"switching": True},
+        entries={"north": {"tracking": tracking}},
+    )
+    cells = {row.label: row.cells[1] for row in table(comparison)}
+    assert [cells[key] for key in ("of the dispatch", "Switchings", "per device and hour")] == [
+        *("25.0%", "60", "3.00")
+    ]
+    said = " ".join(caveats(comparison))
+    assert ("“north” missed 25.0% of its dispatch. Set tracking = true" in said) is not tracking
+    assert "In up to 4 cases of a run, a load's band was too narrow" in said
+    assert "eserve" not in said + " ".join([*cells, *overview(comparison)])
+
+
+def test_full_cars_that_can_feed_in_are_not_said_to_have_charging_left(tmp_path):
+    comparison = compared(tmp_path, grid={"cost": 90})
+    comparison["runs"]["negotiated"]["saving_until_departure"] = 60.0
+    (note,) = (line for line in caveats(comparison) if "saving is 60.00" in line)
+    assert "cars plugged in, which are full" in note and "feeding in" in note

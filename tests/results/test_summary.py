@@ -1,9 +1,12 @@
 import pytest
+from scipy.stats import binomtest
 
 from dr_aggregator.results.events import responses_against
+from dr_aggregator.results.expectations import Expectation, judged
+from dr_aggregator.results.reserves import wilson_interval
 from dr_aggregator.results.summary import summarise
 from dr_aggregator.results.tables import append_rows, read_table
-from tests.results.folders import SERIES, write_run
+from tests.results.folders import SERIES, calls, write_run
 
 
 def test_misses_of_opposite_sign_do_not_cancel(tmp_path):
@@ -16,6 +19,51 @@ def test_misses_of_opposite_sign_do_not_cancel(tmp_path):
     assert summary["tracking_error_mw"] == pytest.approx(0.75**0.5)
     assert summary["undeliverable_share"] == 2 / 16
     assert (summary["peak_mw"], summary["system_peak_mw"], summary["bid_rows"]) == (5, 12, 16)
+
+
+def test_the_undelivered_share_counts_feeding_in_as_dispatch(tmp_path):
+    series = {
+        "north": {"dispatch_mw": [2, -2], "realised_mw": [1, -2]},
+        "idle": {"dispatch_mw": 0, "realised_mw": [0, 1]},
+    }
+    summary = write_run(tmp_path, 2, series)
+    assert summary["undelivered_share"] == 2 / 4
+    assert summary["undelivered_share_by_aggregator"] == {"north": 1 / 4, "idle": None}
+
+
+def test_switchings_are_shared_among_the_devices_that_can_switch(tmp_path):
+    fleets = [
+        {"switchings": [30, 50], "cramped": [2, 3]},
+        {"kind": "water_heater", "switchings": 5, "cramped": 0},
+        {"kind": "ev", "switchings": 0, "cramped": 0},
+    ]
+    keys = "switchings", "switchings_per_device_hour", "cramped_load_steps"
+    today, earlier = write_run(tmp_path / "today", 2, fleets=fleets), write_run(tmp_path / "earlier", 2)
+    assert [today[key] for key in keys] == [90, 90 / 20, 5]
+    assert [earlier[key] for key in keys] == [None] * 3
+    assert (earlier["reserves"], earlier["reserve_calls"], earlier["reserve_met_share"]) == ([], 0, None)
+
+
+def test_each_reserve_has_its_own_record_and_the_totals_can_be_expected(tmp_path):
+    paid = {"offered_mw": [1, 3, 2, 0], "price": [10, 20, 30, 40]} | calls(2, 1, 4)
+    summary = write_run(
+        tmp_path, 4, reserves=[paid, {"direction": "absorb", "offered_mw": 1} | calls(1, 0, 4)]
+    )
+    absorb, shed = summary["reserves"]
+    assert shed == {
+        **{"aggregator": "north", "direction": "shed", "hours": 0.5, "probability": 0.9},
+        **{"offers": 3, "mean_offer_mw": 2, "offered_mwh": 3, "income": (10 + 60 + 60) / 2},
+        **{"calls": 3, "met": 2, "met_share": 2 / 3, "met_interval": wilson_interval(2, 3)},
+    }
+    assert (absorb["income"], absorb["met_share"]) == (None, 1)
+    totals = {"reserve_offered_mwh": 5, "reserve_calls": 4, "reserve_met_share": 0.75, "reserve_income": 65}
+    expected = [Expectation(figure=key, at_least=value, at_most=value) for key, value in totals.items()]
+    assert [each["met"] for each in judged(expected, summary)] == [True] * 4
+
+
+@pytest.mark.parametrize(("met", "count"), [(0, 1), (7, 7), (81, 263), (485, 500)])
+def test_the_interval_is_wilsons(met, count):
+    assert wilson_interval(met, count) == pytest.approx(binomtest(met, count).proportion_ci(method="wilson"))
 
 
 def test_states_are_those_of_the_last_step_and_losses_add_up(tmp_path):

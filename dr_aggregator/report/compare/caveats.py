@@ -3,28 +3,32 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from dr_aggregator.report import reserve_text
 from dr_aggregator.report.compare.runs import (
     MOST_EVENTS,
     NAMES,
     NOTABLE,
     Comparison,
     broken_power_mwh,
-    ends_while_charging,
+    ends_with_cars_plugged_in,
+    has_reserve_price,
     is_ac,
     is_overloaded,
     leading,
     money_places,
 )
 from dr_aggregator.report.notices import convergence_notice
+from dr_aggregator.report.notices.delivery import cramped_advice, tracking_advice, untracked_misses
 from dr_aggregator.report.notices.limits import dc_advice
 from dr_aggregator.report.text import (
     counted,
     describe_event,
     describe_expectation,
     disturbances,
+    listed,
     number,
 )
-from dr_aggregator.results.comparison import BASELINE, CONTROLLER
+from dr_aggregator.results.comparison import BASELINE, CONTROLLER, wrong_forecasts
 
 
 def caveats(comparison: Comparison) -> Iterator[str]:
@@ -55,8 +59,10 @@ def caveats(comparison: Comparison) -> Iterator[str]:
         )
     if switched_on := disturbances(scenario):
         yield f"Disturbances are on, so a miss is not the bid's fault alone: {', '.join(switched_on)}."
-    if scenario["disturbances"]["load_error"]:
-        yield "No promise is shown: with load_error, the plans were costed for a demand that never came."
+    yield from _on_tracking(comparison)
+    yield from _on_reserves(comparison)
+    if keys := wrong_forecasts(scenario):
+        yield f"No promise is shown: with {listed(keys)}, the plans were costed for a day that never came."
     if steps := max(run["ac_not_converged"] for run in runs.values()):
         yield (
             f"The AC power flow did not converge in up to {counted(steps, 'step')} of a run. Its voltages, "
@@ -70,6 +76,50 @@ def caveats(comparison: Comparison) -> Iterator[str]:
         yield "compare.json has the other events."
     for name, reason in comparison["left_out"].items():
         yield f"The {name} mode is left out: {reason}."
+
+
+def _on_tracking(comparison: Comparison) -> Iterator[str]:
+    runs = comparison["runs"]
+    misses = {name: untracked_misses(run, comparison["scenario"]) for name, run in runs.items()}
+    # An outer bid misses without any disturbance too, so it speaks only if no deliverable plan was run.
+    names = [name for name in runs if name != BASELINE and not name.startswith("outer")] or list(runs)
+    names.sort(key=lambda name: name != comparison["reference"])
+    if name := next((name for name in names if misses[name]), None):
+        advice = tracking_advice(misses[name], name.startswith("outer"))
+        yield f"The {NAMES[name]} run missed much without tracking. {advice}"
+    if count := max(run.get("cramped_load_steps") or 0 for run in runs.values()):
+        yield cramped_advice(f"up to {counted(count, 'case')} of a run,")
+
+
+def _on_reserves(comparison: Comparison) -> Iterator[str]:
+    runs = {NAMES[name]: run for name, run in comparison["runs"].items() if run.get("reserve_offered_mwh")}
+    if not runs:
+        if any(run.get("reserves") for run in comparison["runs"].values()):
+            yield "No run offered any reserve; see a controlled run's report."
+        return
+    if has_reserve_price(comparison):
+        yield (
+            "The reserves' income is no part of a saving, share or rank, but what they cost is: keeping room "
+            "and answering calls both take the loads off their cheapest plan. Add the income to the saving "
+            "for the whole gain. It is paid for what was offered, with nothing taken off for a missed call."
+        )
+    else:
+        yield (
+            "The reserves have no price and earn nothing, but what they cost is in the saving: answering "
+            "calls takes the loads off their cheapest plan."
+        )
+    for name, run in runs.items():
+        if short := [reserve for reserve in run["reserves"] if reserve_text.falls_short(reserve)]:
+            others = " That run's report has the others." * (len(short) > 1)
+            yield (
+                f"Warning: {counted(len(short), 'reserve')} of the {name} run fell short. "
+                f"{reserve_text.record(short[0])}{others}"
+            )
+    if few := [name for name, run in runs.items() if any(map(reserve_text.has_few_calls, run["reserves"]))]:
+        yield (
+            f"There were too few calls to judge whether each reserve keeps its promise ({'; '.join(few)}); "
+            "run for longer, or raise call_chance."
+        )
 
 
 def _on_limits(comparison: Comparison) -> Iterator[str]:
@@ -120,12 +170,14 @@ def _on_end_states(comparison: Comparison) -> Iterator[str]:
         f"state, over {base['end_state']['hours']:g} h. Energy that is used less or never served is valued "
         f"at the uncontrolled run's mean price, {number(comparison['end_state_price']['value'])} per MWh."
     )
-    if ends_while_charging(comparison):
-        name = leading(comparison)
+    if ends_with_cars_plugged_in(comparison):
+        name, mwh = leading(comparison), number(base["end_state"]["still_to_charge_mwh"])
+        state = "are full" if mwh == "0" else f"have {mwh} MWh still to charge"
         yield (
-            f"The uncontrolled run ends with {number(base['end_state']['still_to_charge_mwh'])} MWh still to "
-            "charge, which is planned like the others' and so saves nothing. Counted until those cars have "
-            f"left, the {NAMES[name]} saving is {number(runs[name]['saving_until_departure'], money)}."
+            f"The uncontrolled run ends with cars plugged in, which {state}. From then on they are planned "
+            "like the other runs', so what they gain by charging later or by feeding in is no part of the "
+            f"saving. Counted until those cars have left, the {NAMES[name]} saving is "
+            f"{number(runs[name]['saving_until_departure'], money)}."
         )
     if base["end_state"]["outlasted"]:
         yield "Some cars stay beyond the last plan, so what they still need is valued at the mean price."

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from dr_aggregator.report.compare.runs import Comparison, is_overloaded, money_places
-from dr_aggregator.report.text import NONE, decimals, is_rated, number
+from dr_aggregator.report.compare.runs import Comparison, has_reserve_price, is_overloaded, money_places
+from dr_aggregator.report.reserve_text import calls_met, falls_short
+from dr_aggregator.report.text import NONE, decimals, is_rated, number, percent
 
 
 class Cell(NamedTuple):
@@ -26,9 +27,18 @@ def overview(comparison: Comparison) -> dict[str, list[Cell]]:
         return [Cell("no solution", True) if run["ac_not_converged"] else cell for run, cell in pairs]
 
     loadings = of_all_steps(cells("max_ac_loading_percent", 1, is_overloaded))
+    calls = [
+        Cell(calls_met(run), any(map(falls_short, run["reserves"]))) for run in runs if "reserves" in run
+    ]
+    missed = [Cell(percent(run.get("undelivered_share"))) for run in runs]
     columns = {
         "Cost without penalties": cells("adjusted_cost", money),
         "Saving": cells("saving", money),
+        "Reserve income, not in the saving": cells("reserve_income", money)
+        if has_reserve_price(comparison)
+        else [],
+        "Calls met": calls,
+        "Dispatch missed": missed if {cell.text for cell in missed} - {NONE, percent(0)} else [],
         "Losses (MWh)": of_all_steps(cells("losses_mwh")),
         "Curtailed (MWh)": cells("curtailed_mwh") if any(run["curtailed_mwh"] for run in runs) else [],
         "Lowest voltage (pu)": of_all_steps(cells("min_vm_pu", 4, lambda run: _side(run) == "low")),

@@ -3,10 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dr_aggregator.report.text import (
-    decimals,
-    number,
-)
+from dr_aggregator.report.text import decimals, number
 from dr_aggregator.results.comparison import BASELINE
 from dr_aggregator.results.limits import OVERLOADED_PERCENT, broken_mwh
 
@@ -42,11 +39,16 @@ def is_overloaded(run: Mapping[str, Any]) -> bool:
     return (run["max_ac_loading_percent"] or 0) > OVERLOADED_PERCENT
 
 
+def has_reserve_price(comparison: Comparison) -> bool:
+    reserves = (reserve for run in comparison["runs"].values() for reserve in run.get("reserves", []))
+    return any(reserve["income"] is not None for reserve in reserves)
+
+
 def leading(comparison: Comparison) -> str:
     return comparison["reference"] or next(name for name in comparison["runs"] if name != BASELINE)
 
 
-def ends_while_charging(comparison: Comparison) -> bool:
+def ends_with_cars_plugged_in(comparison: Comparison) -> bool:
     run = comparison["runs"][leading(comparison)]
     more = run["saving_until_departure"] - run["saving"]
     return abs(more) > NOTABLE * abs(run["saving"]) and number(more, money_places(comparison)) != "0"

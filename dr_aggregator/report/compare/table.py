@@ -7,10 +7,12 @@ from dr_aggregator.report.compare.runs import (
     MOST_EVENTS,
     Comparison,
     broken_power_mwh,
-    ends_while_charging,
+    ends_with_cars_plugged_in,
+    has_reserve_price,
     is_ac,
     money_places,
 )
+from dr_aggregator.report.reserve_text import calls_met
 from dr_aggregator.report.text import (
     NONE,
     decimals,
@@ -47,13 +49,13 @@ def table(comparison: Comparison) -> Iterator[Row]:
     money = money_places(comparison)
 
     def row(label: str, key: str, style: str = "", places: int | None = None, of: Any = runs) -> Row:
-        values = [run[key] for run in of]
+        values = [run.get(key) for run in of]
         if places is None:
             places = decimals(max(abs(value or 0) for value in values))
         return Row(label, [number(value, places) for value in values], style)
 
-    def shares(label: str, key: str) -> Row:
-        return Row(label, [percent(run[key]) for run in runs])
+    def shares(label: str, key: str, style: str = "") -> Row:
+        return Row(label, [percent(run.get(key)) for run in runs], style)
 
     def broken(cause: str) -> Row:
         amounts = [{cause: run["broken_limits_mwh"].get(cause, 0.0)} for run in runs]
@@ -68,9 +70,13 @@ def table(comparison: Comparison) -> Iterator[Row]:
         shares(f"Share of the {comparison['reference']} saving", "saving_share"),
         row("Rank by saving", "rank", places=0),
         optional["expectations"] and Row("Expectations met", [_tally(run["expectations"]) for run in runs]),
-        ends_while_charging(comparison)
+        ends_with_cars_plugged_in(comparison)
         and row("Saving until all cars have left", "saving_until_departure", places=money),
         row("Saving promised", "promised_saving", "key", money),
+        has_reserve_price(comparison)
+        and row("Reserve income, not in the saving", "reserve_income", "key", money),
+        optional.get("reserves") and row("Reserve offered (MW·h)", "reserve_offered_mwh"),
+        optional.get("reserves") and Row("calls met", [calls_met(run) for run in runs], "part"),
         row("Hours outside the grid's limits", "hours_outside_limits", "key", 2),
         row("Broken limits of power (MWh)", "broken_mwh", "key"),
         *map(broken, causes),
@@ -95,7 +101,10 @@ def table(comparison: Comparison) -> Iterator[Row]:
         row("Saved within the run", "saving_generation", places=money),
         row("Saved after it, by the end state", "saving_end_state", places=money),
         row("Undelivered (MWh)", "undelivered_mwh", "key"),
+        shares("of the dispatch", "undelivered_share", "part"),
         shares("Missed in whole plans", "undeliverable_share"),
+        optional.get("switchings") and row("Switchings", "switchings", places=0),
+        optional.get("switchings") and row("per device and hour", "switchings_per_device_hour", "part", 2),
         row("Energy drawn (MWh)", "realised_mwh"),
         row("Energy put off or unserved (MWh)", "deferred_mwh"),
         row("Peak of the loads (MW)", "peak_mw"),

@@ -8,6 +8,7 @@ from dr_aggregator.report.compare.runs import (
     is_overloaded,
     money_places,
 )
+from dr_aggregator.report.reserve_text import calls_met
 from dr_aggregator.report.text import (
     number,
     per_unit,
@@ -47,9 +48,18 @@ def verdicts(comparison: Comparison) -> Iterator[str]:
         if name != reference and run["saving_share"] is not None and run["saving"] > 0:
             got += f", {percent(run['saving_share'])} of the {reference} saving"
         harms = " and ".join(_harms(run))
-        yield f"{_SUBJECTS[name]} {got}.{_on_the_grid(run, base)}" + (f" It {harms}." if harms else "")
+        said = f"{_SUBJECTS[name]} {got}.{_on_the_grid(run, base)}" + (f" It {harms}." if harms else "")
+        yield said + _on_reserves(run, money)
     if base["hours_outside_limits"]:
         yield f"Uncontrolled loads took the grid {_outside(base)}."
+
+
+def _on_reserves(run: Mapping[str, Any], money: int) -> str:
+    if not run.get("reserve_offered_mwh"):
+        return ""
+    calls = f"met {calls_met(run)} calls" if run["reserve_calls"] else "were never called"
+    earned = f" and earned {number(run['reserve_income'], money)}, which is not in the saving"
+    return f" Its reserves {calls}{earned * bool(run['reserve_income'])}."
 
 
 def _on_the_grid(run: Mapping[str, Any], base: Mapping[str, Any]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from dr_aggregator.report.notices.delivery import delivery_notices
 from dr_aggregator.report.notices.limits import limit_notices
 from dr_aggregator.report.text import Notice, counted, number
 from dr_aggregator.results.summary import room_violation_kh
@@ -42,10 +43,7 @@ def notices(summary: Mapping[str, Any], slack: pd.DataFrame) -> Iterator[Notice]
     if names := _unweighted(summary.get("scenario")):
         text = f"In this mode each load follows prices, so the policy of {names} does not decide who moves."
         yield Notice("A policy's weights are not used.", text)
-    missed_mwh = summary.get("undelivered_mwh", 0)
-    if missed_mwh > max(1e-3 * abs(summary.get("dispatched_mwh", 0)), 1e-5):  # beyond the solvers' tolerance
-        text = f"The loads drew {number(missed_mwh)} MWh more or less than they were asked to."
-        yield Notice("The dispatch was not met.", text)
+    yield from delivery_notices(summary)
     amounts = {**summary, "room_violation_kh": room_violation_kh(summary)}
     for key, (title, text) in _AMOUNTS.items():
         if (amount := number(amounts.get(key, 0))) != "0":

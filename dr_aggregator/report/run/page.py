@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dr_aggregator.loop.modes import MODES
-from dr_aggregator.report import text
+from dr_aggregator.report import reserve_text, text
 from dr_aggregator.report.charts import Captioned, Clock
 from dr_aggregator.report.grid import figures as grid_figures
 from dr_aggregator.report.grid.layout import spanning_tree
@@ -18,6 +18,7 @@ from dr_aggregator.report.grid.price_map import price_maps
 from dr_aggregator.report.notices import notices
 from dr_aggregator.report.page import render_page
 from dr_aggregator.report.run import figures as run_figures
+from dr_aggregator.report.run import reserves as reserve_figures
 from dr_aggregator.report.text import number, percent
 from dr_aggregator.results.buses import bus_history
 from dr_aggregator.results.drawing import read_drawing
@@ -54,6 +55,7 @@ def write_report(folder: Path) -> None:
     page = render_page(
         "report/templates/run.html",
         text=text,
+        reserve_text=reserve_text,
         summary=summary,
         scenario=scenario,
         resolved=resolved if len(resolved) <= _LONGEST_SCENARIO else "It is long; see summary.json.",
@@ -87,11 +89,12 @@ def _results(
         branches = branches.assign(dc_loading_percent=math.nan)
     branches = branches if text.is_rated(summary) else branches.iloc[:0]
     net, bus_prices = _by_bus(folder, clock, branches, sites, slack)
-    aggregators = _aggregators(series, fleets, sites, summary["step_hours"])
+    aggregators = _aggregators(series, fleets, sites, summary)
+    reserves = summary["reserves"]
     return {
         "clock": clock,
         "controlled": controlled,
-        "headline": [*_headline(summary, sites, controlled), *_grid_headline(summary)],
+        "headline": [*_headline(summary, controlled), *_reserve_headline(summary), *_grid_headline(summary)],
         "aggregators": aggregators.head(_MOST_ROWS).itertuples(),
         "more_aggregators": max(len(aggregators) - _MOST_ROWS, 0),
         "events": [
@@ -100,6 +103,11 @@ def _results(
         ],
         "branches": list(branches.loc[branches.max(axis=1).nlargest(_MOST_BRANCHES).index].itertuples()),
         "dispatch": list(run_figures.dispatch(clock, series, sites, controlled)),
+        "reserves": reserves[:_MOST_ROWS],
+        "calls": [
+            *reserve_figures.calibration(reserves),
+            *reserve_figures.offers(clock, reserves, recorded(folder, "reserves", grid)),
+        ],
         "prices": [*run_figures.prices(clock, series), *bus_prices],
         "loads": list(run_figures.loads(clock, fleets, run_figures.largest(series))),
         "network": [
@@ -128,19 +136,18 @@ def _by_bus(
     return net, list(price_maps(clock, history.prices, sites, order, slack.get("time", [])))
 
 
-def _headline(summary: Mapping[str, Any], sites: pd.DataFrame, controlled: bool) -> Iterator[tuple[str, ...]]:
+def _headline(summary: Mapping[str, Any], controlled: bool) -> Iterator[tuple[str, ...]]:
     """Yield a label, a value, its unit and a note."""
     penalty = f", {number(summary['slack_cost'])} of it penalty" if summary["slack_cost"] else ""
     yield "Cost", number(summary["cost"]), "", f"of the whole grid{penalty}"
     yield "Energy drawn", number(summary["realised_mwh"]), "MWh", f"peak {number(summary['peak_mw'])} MW"
     if controlled:
-        dispatched_mwh = sites["dispatch_mw"].abs().sum() * summary["step_hours"]
-        note = (
-            f"{percent(summary['undelivered_mwh'] / dispatched_mwh)} of the dispatch"
-            if dispatched_mwh
-            else ""
-        )
+        share = summary["undelivered_share"]
+        note = "" if share is None else f"{percent(share)} of the dispatch"
         yield "Undelivered", number(summary["undelivered_mwh"]), "MWh", note
+    if summary["switchings"]:
+        note = f"{number(summary['switchings_per_device_hour'], 2)} per device and hour"
+        yield "Switchings", number(summary["switchings"], 0), "", note
     if "tcl" in summary["burden"]:
         note = f"mean room {number(summary['mean_temperature_c'], 1)} °C"
         yield "Comfort violation", number(room_violation_kh(summary)), "K·h", note
@@ -149,6 +156,18 @@ def _headline(summary: Mapping[str, Any], sites: pd.DataFrame, controlled: bool)
         yield "Water too cold", number(summary["tank_violation_kh"]), "K·h", note
     if "ev" in summary["burden"]:
         yield "EVs unserved", number(summary["ev_unserved_kwh"]), "kWh", "at departure"
+
+
+def _reserve_headline(summary: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    if not (reserves := summary["reserves"]):
+        return
+    is_paid = any(reserve["income"] is not None for reserve in reserves)
+    note = f"income {number(summary['reserve_income'])}, not in the cost" if is_paid else ""
+    yield "Reserve offered", number(summary["reserve_offered_mwh"]), "MW·h", note
+    if summary["reserve_calls"]:
+        few = [reserve_text.has_few_calls(reserve) for reserve in reserves]
+        doubt = ", too few to judge" if all(few) else ", too few to judge some reserves" * any(few)
+        yield "Calls met", percent(summary["reserve_met_share"]), "", reserve_text.calls_met(summary) + doubt
 
 
 def _grid_headline(summary: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
@@ -173,9 +192,10 @@ def _grid_headline(summary: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
 
 
 def _aggregators(
-    series: pd.DataFrame, fleets: pd.DataFrame, sites: pd.DataFrame, step_hours: float
+    series: pd.DataFrame, fleets: pd.DataFrame, sites: pd.DataFrame, summary: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Return each aggregator's totals, the largest first."""
+    step_hours = summary["step_hours"]
     rows, miss_mw = series.groupby("aggregator"), missed_mw(sites)
     loads, planned_mwh = fleets.groupby("aggregator"), rows["plan_mwh"].sum()
     totals = {
@@ -184,6 +204,8 @@ def _aggregators(
         "bill": (sites["realised_price"] * sites["realised_mw"]).groupby(sites["aggregator"]).sum()
         * step_hours,
         "undelivered_mwh": miss_mw.groupby("aggregator").sum() * step_hours,
+        "undelivered_share": pd.Series(summary["undelivered_share_by_aggregator"], dtype=float),
+        "switchings": loads["switchings"].sum() if summary["switchings"] else 0,
         "tracking_error_mw": (miss_mw**2).groupby("aggregator").mean() ** 0.5,
         "undeliverable_share": rows["plan_shortfall_mwh"].sum() / planned_mwh.where(planned_mwh > 0),
         "comfort_violation_kh": loads["comfort_violation_kh"].sum(),
