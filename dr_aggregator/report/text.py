@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 
 NONE = "–"
 _MOST_LISTED = 5
+# Keys of [disturbances] that are none by themselves, with the disturbances beside which they are named.
+_DETAILS = {
+    "min_run_minutes": [],
+    "second_mass_hours": ["second_mass"],
+    "forecasts_improve": ["weather_error_k", "load_error", "price_error"],
+}
 KINDS = {
     "tcl": "TCLs",
     "water_heater": "water heaters",
@@ -77,8 +83,11 @@ def describe_event(event: Mapping[str, Any]) -> str:
 def disturbances(scenario: Mapping[str, Any]) -> list[str]:
     """Return those that are switched on, as the scenario file writes them."""
     given = scenario.get("disturbances", {})
-    keys = [key for key, value in given.items() if value and key != "min_run_minutes"]
-    return [] if keys == ["forecasts_improve"] else [f"{key} = {str(given[key]).lower()}" for key in keys]
+    return [
+        f"{key} = {str(value).lower()}"
+        for key, value in given.items()
+        if value and any(map(given.get, _DETAILS.get(key, [key])))
+    ]
 
 
 def describe_expectation(expected: Mapping[str, Any]) -> str:

@@ -83,7 +83,10 @@ def compare_runs(
     for name, summary in summaries.items():
         valuation, end = valuations[name], valuations[name].end_state
         savings = _savings(books[name], books[BASELINE], prices)
-        comparable = name not in (BASELINE, CONTROLLER) and not wrong_forecasts(scenario)
+        # A call changes the dispatch after its plan was costed.
+        comparable = not (
+            name in (BASELINE, CONTROLLER) or wrong_forecasts(scenario) or summary["reserve_calls"]
+        )
         runs[name] = {
             **{key: summary[key] for key in _COPIED},
             **{key: None if name == BASELINE else summary[key] for key in _OF_A_DISPATCH},

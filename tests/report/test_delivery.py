@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 
+from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.report import reserve_text
 from dr_aggregator.report.notices import notices
 from dr_aggregator.report.run import write_report
@@ -100,7 +101,7 @@ def test_tracking_is_not_advised_against_what_it_cannot_mend(tmp_path):
 
 
 def test_options_of_disturbances_are_none_by_themselves():
-    options = {"min_run_minutes": 5, "forecasts_improve": True}
+    options = Disturbances(forecasts_improve=True).model_dump()
     assert disturbances({"disturbances": options}) == []
     assert disturbances({"disturbances": options | {"price_error": 0.1}}) == [
         *("forecasts_improve = true", "price_error = 0.1")

@@ -82,6 +82,7 @@ def test_reserve_income_stands_beside_the_saving_and_is_no_part_of_it(tmp_path):
     comparison = compared(tmp_path, grid={"cost": 90}, reserves=[{"price": 100} | calls(1, 3, 4)])
     head = {heading: cells[1] for heading, cells in overview(comparison).items()}
     assert (head["Saving"].text, head["Reserve income, not in the saving"].text) == ("40.00", "80.00")
+    assert comparison["runs"]["negotiated"]["promised_saving"] is None
     assert head["Calls met"] == ("1 of 4", True)
     assert ("Reserve offered (MW·h)", ["0", "0.8000"], "") in list(table(comparison))
     assert "met 1 of 4 calls and earned 80.00, which is not in the saving" in next(verdicts(comparison))

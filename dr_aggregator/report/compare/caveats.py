@@ -108,6 +108,8 @@ def _on_reserves(comparison: Comparison) -> Iterator[str]:
             "The reserves have no price and earn nothing, but what they cost is in the saving: answering "
             "calls takes the loads off their cheapest plan."
         )
+    if any(run["reserve_calls"] for run in runs.values()):
+        yield "No saving is promised for a run with calls, as they change the dispatch after it was costed."
     for name, run in runs.items():
         if short := [reserve for reserve in run["reserves"] if reserve_text.falls_short(reserve)]:
             others = " That run's report has the others." * (len(short) > 1)
