@@ -63,7 +63,7 @@ def test_both_pages_draw_every_figure_without_a_request_or_an_error(tmp_path):
             [{}, {"kind": "ev"}, {"kind": "battery"}],
             {"cost": 100 - saving, "promised_cost": 90, "rounds": 3, "gap": 0.1},
             events=[event],
-            reserves=[{"aggregator": NAME, "price": 5} | calls(2, 1, 6)],
+            reserves=[{"aggregator": NAME, "price": 5} | calls(2, 1, 6)] * (name == "negotiated"),
         )
     net = feeders()
     net.bus["name"] = NAME

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 
 from dr_aggregator.report.run import write_report
 from dr_aggregator.results import buses
-from dr_aggregator.results.summary import summarise
+from dr_aggregator.results.summary import summarise, write_json
 from dr_aggregator.results.tables import DRAWING_FILE, append_rows, read_table
 from tests.report.nets import feeders, joined, write_net
 from tests.report.pages import figure, figures, trace, words
@@ -128,10 +128,11 @@ def test_an_aggregator_on_many_buses_is_billed_site_by_site(tmp_path):
         for bus, asked, mw, cleared, price in ((5, 2, 3, 90, 60), (2, -1, -2, 45, 40))
     ]
     append_rows(tmp_path, "sites", rows)
+    write_json(tmp_path / "summary.json", summarise(tmp_path, 2, 0.5))
     write_net(tmp_path, feeders())
     write_report(tmp_path)
     page = tmp_path / "report.html"
-    assert "town 10 1.000 100.0 2.000 2.000 " in words(page)  # the misses of 1 MW each way add up
+    assert "town 10 1.000 100.0 2.000 66.7% 2.000 " in words(page)  # the misses of 1 MW each way add up
     assert summarise(tmp_path, 2, 0.5)["undelivered_mwh"] == 2
     assert "“town”, at 2 buses" in words(page)
     (steering,) = figure(page, "What steered")["data"]
