@@ -27,7 +27,10 @@ def compare(
 ) -> None:
     """Run a scenario in every mode, on the same draws; write compare.json and compare.html."""
     with one_line_if_interrupted(), progress_bar("steps of all runs") as progress:
-        from dr_aggregator.report.compare_text import NAMES, caveats, table, verdicts
+        from dr_aggregator.report.compare.caveats import caveats
+        from dr_aggregator.report.compare.runs import NAMES
+        from dr_aggregator.report.compare.table import table
+        from dr_aggregator.report.compare.verdicts import verdicts
         from dr_aggregator.scenario.model import BUNDLED
         from dr_aggregator.studies.compare import compare_modes, own_run
 

@@ -62,6 +62,12 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield name, f"{summary[f'{name}_mwh']:,.3f} MWh"
     yield "comfort violation", f"{summary['comfort_violation_kh']:,.3f} K·h"
     yield "unserved EV energy", f"{summary['ev_unserved_kwh']:,.3f} kWh"
+    if summary.get("switchings"):
+        yield "switchings", f"{summary['switchings']:,}"
+    if summary.get("reserves"):
+        yield "reserve offered", f"{summary['reserve_offered_mwh']:,.3f} MW·h"
+        calls, met = (sum(reserve[key] for reserve in summary["reserves"]) for key in ("calls", "met"))
+        yield "calls met", f"{met:,} of {calls:,}"
     if summary.get("min_vm_pu") is not None:
         yield "voltages", f"{summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} pu"
     if is_rated(summary) and summary["max_ac_loading_percent"] is not None:

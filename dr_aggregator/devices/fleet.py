@@ -110,6 +110,9 @@ class Fleet(ABC, Generic[Settings]):
     def _open(self, replanned: bool) -> None:
         """Prepare for the period's first `draw`. Within a call, the setpoints are not `replanned`."""
 
+    def note_correction(self) -> None:
+        """The setpoints that follow make up for what has been missed so far in the period."""
+
     def _close(self) -> dict[str, Any]:
         """End the period, which drew `power_kw`; return the fields of `Reading` that belong to this kind."""
         return {}

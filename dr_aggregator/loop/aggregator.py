@@ -89,6 +89,7 @@ class AggregatorParty:
         if not self._kinds:
             self._siting = Siting(offers, self.settings.bus)
         self._siting.require_unmoved(offers)
+        self._portfolio = self._portfolio_of([])
         self._kinds = {sender: offer.kind for sender, offer in offers.items()}
         self._offering, self._setpoints, self._account, self._step = [], None, {}, step
         self._tracking = [sender for sender, offer in offers.items() if offer.tracks and self._corrections]
@@ -113,7 +114,8 @@ class AggregatorParty:
                 self._note_range(*self._portfolio.first_ranges())
         buses = self._siting.buses
         place = {"bus": self.settings.bus, "buses": buses} if self._siting.count else {"bus": buses[0]}
-        keys = {"classes": {}, "offers": {}} | keys | place
+        has_rounds = bool(self._tracking or self._whole) or None
+        keys = {"classes": {}, "offers": {}, "has_rounds": has_rounds} | keys | place
         return Bid.send(name=self.settings.name, power_factor=self._power_factor(), **keys)
 
     def _bid_freely(self, offers: Mapping[str, Offer]) -> dict[str, Any]:

@@ -157,6 +157,7 @@ class Bid(Message):
     site_classes: dict[Name, list[SiteBids]] | None = None  # with `buses`, in place of `classes`
     takes_prices: bool | None = None  # in the equilibrium mode: it answers queries, even without polytopes
     wants_prices: bool | None = None  # with its dispatch
+    has_rounds: bool | None = None  # with its loads, so its account may come in a later call than others
 
     @model_validator(mode="after")
     def _has_a_place(self) -> Self:

@@ -54,6 +54,7 @@ class OperatorParty:
         self._expected_mw: dict[str, FloatArray] = {}  # what stands in for a lost bid
         self._lost: set[str] = set()
         self._want_prices: set[str] = set()
+        self.waits_for_rounds = False  # whether some accounts of the period may come later than others
         self._fixed_mw: dict[str, FloatArray] = {}
         self._last: Mapping[str, Any] = dict.fromkeys(_OF_THE_LAST_PERIOD, ())
         self._restored: Mapping[str, Any] | None = None  # a state that waits for the aggregators to register
@@ -72,6 +73,7 @@ class OperatorParty:
                 if bid.buses != (self._roster.buses[name] if self._roster.shape(name) else None):
                     raise RunError(f"{self._senders[name]} must name the same buses in every bid")
             self._want_prices = {name for name, bid in bids.items() if bid.wants_prices}
+            self.waits_for_rounds = any(bid.has_rounds for bid in bids.values())
             self._lost = {name for name, bid in bids.items() if bid.lost}
             self._fixed_mw = {
                 name: self._fixed(name, bid)

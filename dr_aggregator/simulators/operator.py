@@ -23,7 +23,9 @@ class OperatorEntity:
                 {"query": reply.messages}, ("answer",), senders={"answer": set(reply.messages)}
             )
             reply = self.party.hear(heard["answer"])
-        heard = yield Turn({"dispatch": reply.messages}, ("account",))
+        late = self.party.waits_for_rounds
+        senders = {"account": set(reply.messages)} if late else None
+        heard = yield Turn({"dispatch": reply.messages}, ("account",), senders=senders, gathers=late)
         settlement = self.party.settle(heard["account"])
         dispatch_mw = sum(outcome.dispatch_mw for outcome in settlement.message.aggregators.values())
         return {"settlement": settlement, "cost": settlement.message.cost, "P_dispatch[MW]": dispatch_mw}

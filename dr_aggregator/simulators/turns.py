@@ -24,6 +24,7 @@ class Turn(NamedTuple):
     )
     # If its messages stay away, the complaint can wait a period, for an entity that knows the culprit.
     patient: bool = False
+    gathers: bool = False  # the messages of `senders` may come in several calls
 
 
 Exchange = Generator[Turn, Messages, Outputs]
@@ -89,6 +90,7 @@ class Turns:
         self._turn: Turn | None = None  # None between periods
         self._senders: dict[str, Collection[str]] = {}
         self._taken: dict[tuple[str, str], Any] = {}
+        self._gathered: Messages = {}
         self._period = ""
 
     def begin(self, step: int, period: str, measured: float | None) -> None:
@@ -156,6 +158,15 @@ class Turns:
         return {"request": new} if new else {name: m for name, m in arrived.items() if name != "request"}
 
     def _resume(self, turn: Turn, messages: Messages) -> Outputs:
+        if turn.gathers and turn.senders:
+            for attribute, by_sender in messages.items():
+                self._gathered.setdefault(attribute, {}).update(by_sender)
+            silent = {name: set(all_) - set(self._gathered.get(name, ())) for name, all_ in turn.senders.items()}
+            if any(silent.values()):
+                self._turn = turn._replace(senders=silent)
+                return {}
+            messages, self._gathered = self._gathered, {}
+            turn = turn._replace(senders=messages)
         if turn.either and len(messages) > 1:
             attribute = list(messages)[-1]
             raise self._broken(f"{min(messages[attribute])} sent {' and '.join(messages)} at once", attribute)

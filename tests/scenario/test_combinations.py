@@ -46,9 +46,14 @@ DISTURBANCES = [
     "weather_error_k = 1", "load_error = 0.05", "parameter_error = 0.1", "unknown_arrivals = true",
     "early_departures = 0.5", "opt_outs = 0.2", "switching = true", "lost_setpoints = 0.2", "lost_bids = 0.3",
 ]  # fmt: skip
+MORE_DISTURBANCES = [
+    "forecasts_improve = true", "setpoint_delay_minutes = 7", "temperature_noise_k = 0.1", "meter_noise = 0.05",
+    "second_mass = 2",
+]  # fmt: skip
 NETS = ['"case9"', '"case5"', '"simple_mv_open_ring_net"\nprice = [60, 20, -5, 90, 40, 150, 80, 30]']
 EVENTS = ['"curtailment"\naggregator = "a"\nlimit_mw = 0.02', '"outage"\nelement = "line"\nindex = 1']
 ON_FEEDERS = 25  # from this seed on, fleets are placed, with households among them, and the OPF may be AC
+TRACKED = 50  # from this seed on, aggregators may track, and one offers reserves
 
 
 def drawn_scenario(folder, seed, modes):
@@ -66,7 +71,15 @@ def drawn_scenario(folder, seed, modes):
             chosen = [fleet + pick.choice(PLACES) for fleet in (*chosen[:2], pick.choice(HOUSEHOLDS))]
         return ", ".join(f"{{ kind = {fleet} }}" for fleet in chosen)
 
-    disturbances = "\n".join(pick.sample(DISTURBANCES, 3))
+    disturbances, tracking, reserves = "\n".join(pick.sample(DISTURBANCES, 3)), ["", ""], ""
+    if seed >= TRACKED:
+        disturbances = "\n".join(pick.sample(DISTURBANCES, 6) + pick.sample(MORE_DISTURBANCES, 2))
+        tracking = pick.choice([["tracking = true"] * 2, ["tracking = true", ""], ["", "tracking = true"]])
+        reserves = "".join(
+            f'[[reserve]]\naggregator = "b"\ndirection = "{direction}"\nhours = {pick.choice([1, 2])}\n'
+            f'probability = 0.8\ncall_chance = 0.5\n{pick.choice(["", "price = 200"])}\n'
+            for direction in pick.sample(["shed", "absorb"], pick.choice([1, 2]))
+        )
     return f"""
         [simulation]
         start = 2024-07-15T{pick.randint(16, 21)}:00:00
@@ -92,16 +105,19 @@ def drawn_scenario(folder, seed, modes):
         hours = 2
         [[aggregator]]
         name = "a"
+        {tracking[0]}
         {"buses = [3, 1]" if on_feeders else "bus = 3"}
         controller = "mine:{controllers[seed % len(controllers)]}"
         fleet = [{fleets()}]
         [[aggregator]]
         name = "b"
+        {tracking[1]}
         bus = 4
         {"power_factor = 0.9" * on_feeders}
         policy = "mine:policy"
         {"margin = 0.2" * (seed >= 16 and seed % 2 and modes[seed % len(modes)] != "central")}
         fleet = [{fleets()}]
+        {reserves}
         """
 
 
@@ -116,6 +132,9 @@ def drawn_scenario(folder, seed, modes):
         *(pytest.param("here", seed, marks=pytest.mark.slow) for seed in (25, 27, 29)),
         pytest.param("sockets", 34, marks=pytest.mark.slow),
         pytest.param("dask", 40, marks=pytest.mark.slow),
+        *(pytest.param("here", seed, marks=pytest.mark.slow) for seed in (50, 52, 53, 54, 55)),
+        pytest.param("sockets", 58, marks=pytest.mark.slow),
+        pytest.param("dask", 64, marks=pytest.mark.slow),
     ],
 )
 def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, monkeypatch, way, seed):
@@ -141,6 +160,6 @@ def test_a_stopped_and_resumed_run_equals_one_stepped_in_this_process(tmp_path, 
         got, expected = (tmp_path / folder / name for folder in ("out", "stepped"))
         if way != "dask":
             assert got.read_bytes() == expected.read_bytes(), name
-        elif name in ("states.csv", "timeseries.csv", "sites.csv"):
+        elif name in ("states.csv", "timeseries.csv", "sites.csv", "reserves.csv"):
             # Shards sum general polytopes in another order, which a split magnifies up to its precision.
             pd.testing.assert_frame_equal(pd.read_csv(got), pd.read_csv(expected), rtol=1e-3, atol=1e-6)

@@ -116,7 +116,7 @@ def test_the_manual_names_every_file_column_and_key(compared):
     names |= {*summary["events"][0], *run["events"][0]} - set(summary["scenario"]["event"][0])
     names |= set(run["end_state"])
     names |= {"units.csv", "output_mw"}  # only an AC run or a storage brings it
-    for table in {*TABLES, "stays"} - {"units"}:
+    for table in {*TABLES, "stays"} - {"units", "reserves"}:
         mode = "negotiated" if table == "plans" else "uncontrolled"
         names |= {f"{table}.csv", *pd.read_csv(folder / mode / f"{table}.csv")}
     docs = Path(__file__).parents[2] / "docs"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dr_aggregator.report.compare_text import caveats
+from dr_aggregator.report.compare.caveats import caveats
 from dr_aggregator.studies import compare
 
 DAY = [

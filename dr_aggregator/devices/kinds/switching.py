@@ -59,11 +59,13 @@ def run_switching(
     rooms: Rooms,
     idle: FloatArray,
     hours: float,
+    rest_h: float,
     min_run_h: float,
     overrides: bool,
     foresight: Foresight,
     setpoints_kw: FloatArray,
     units: Units,
+    behind_kwh: FloatArray,
     power_kw: FloatArray,
     violation_kh: FloatArray,
     switchings: FloatArray,
@@ -74,7 +76,8 @@ def run_switching(
 
     Without `foresight`, each other unit is on while it owes energy to its setpoints, unless its thermostat
     `overrides` that at the band's edges. With it they form a priority stack: of those that the band leaves
-    free, the furthest behind their setpoints are on, until the group is on course for the sum of them.
+    free, the furthest behind their setpoints are on, until the group is on course to meet their sum by
+    the period's end, which is `rest_h` away. `behind_kwh` is what each group lacks of that sum so far.
     """
     x, on, locked_h, owed_kwh = units
     ticks, stacked = max(1, round(hours * 60)), len(foresight.lag_h) > 0
@@ -85,16 +88,17 @@ def run_switching(
     wish, free = np.empty(BLOCK, np.bool_), np.empty(BLOCK, np.int64)
     for _, first, end in jobs:
         for group in range(first, end):
-            rows, due_kwh = groups.rows[groups.starts[group] : groups.starts[group + 1]], 0.0
+            rows, total_kw = groups.rows[groups.starts[group] : groups.starts[group + 1]], 0.0
             for k, i in enumerate(rows):
                 keep[k], drift[k] = math.exp(-tick_h / rooms.lag_h[i]), x[i]
                 wanted[k] = (
                     -1.0 if np.isnan(setpoints_kw[i]) else min(max(setpoints_kw[i], 0.0), rooms.rated_kw[i])
                 )
-                due_kwh += max(wanted[k], 0.0) * hours
+                total_kw += max(wanted[k], 0.0)
                 power_kw[i] = violation_kh[i] = switchings[i] = 0.0
             for tick in range(ticks):
-                lacking_kw, count = due_kwh / ((ticks - tick) * tick_h), 0
+                lacking_kw, count = total_kw + behind_kwh[group] / (rest_h - tick * tick_h), 0
+                behind_kwh[group] += total_kw * tick_h
                 for k, i in enumerate(rows):
                     rated, alone, is_locked = rooms.rated_kw[i], wanted[k] < 0.0, locked_h[i] >= 1e-9
                     low, high = rooms.target[i] - rooms.half_band[i], rooms.target[i] + rooms.half_band[i]
@@ -128,7 +132,7 @@ def run_switching(
                     rated = rooms.rated_kw[i]
                     most_owed = np.inf if stacked else rated * run_h
                     owed_kwh[i] = min(max(owed_kwh[i] - on[i] * rated * tick_h, -most_owed), most_owed)
-                    due_kwh -= (on[i] and wanted[k] >= 0.0) * rated * tick_h
+                    behind_kwh[group] -= (on[i] and wanted[k] >= 0.0) * rated * tick_h
                     goal = idle[i] - on[i] * rooms.k_per_kw[i] * rated
                     x[i], drift[k] = goal + (x[i] - goal) * keep[k], idle[i] + (drift[k] - idle[i]) * keep[k]
                     power_kw[i] += on[i] * rated / ticks

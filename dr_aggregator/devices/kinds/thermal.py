@@ -31,6 +31,14 @@ class Forcing(NamedTuple):
     cop_factor: FloatArray  # (D,): multiplies every room's COP
 
 
+class Guard(NamedTuple):
+    """What a plan allows for, so that on/off units can follow it without leaving their band."""
+
+    cycle_h: float  # the shortest run or rest
+    doubt_k: FloatArray  # kept from both edges, for what the model does not know
+    locked: FloatArray  # the share of the first period for which a unit must stay on or, if negative, off
+
+
 @inlined
 def _read_rooms(rooms: Rooms, batch: Indices) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return the retention, the target, and the kelvins that a kW and full power take off in a period."""
@@ -46,8 +54,7 @@ def corridors(
     x: FloatArray,
     forcing: Forcing,
     energy_per_kw: float,
-    cycle_h: float,
-    doubt_k: FloatArray,
+    guard: Guard,
     e_min: FloatArray,
     e_max: FloatArray,
     relaxed: NDArray[np.bool_],
@@ -72,25 +79,29 @@ def corridors(
             alpha, target, per_kw, rated = _read_rooms(rooms, batch)
             half, energy_per_k = read_values(rooms.half_band, batch), energy_per_kw / per_kw
             free = lowest = held = read_values(x, batch)
-            worst, doubt = spread(-np.inf), read_values(doubt_k, batch)
-            swing_per_k = cycle_h / read_values(rooms.lag_h, batch)
+            worst, doubt = spread(-np.inf), read_values(guard.doubt_k, batch)
+            locked = read_values(guard.locked, batch)
+            swing_per_k = guard.cycle_h / read_values(rooms.lag_h, batch)
             for t in range(len(ambient)):
                 push, full = (1.0 - alpha) * (shift[0, t] + ambient[t]), rated * cop_factor[t]
                 rise = max(shift[0, t] + ambient[t] - target, 0.0)  # the rates, times the lag
                 swing = swing_per_k * max(rise, full / (1.0 - alpha) - rise)
                 room = max(half - 0.5 * swing - doubt, 0.0)
+                least = spread(0.0)
                 if t == 0:
+                    least, full = max(locked, 0.0) * full, full + min(locked, 0.0) * full
                     write_values(where(room > 0.0, 0.0, 1.0), batch, cramped)
                 upper = where(
                     rise > half, room, max(half - doubt, 0.0)
                 )  # else no run is needed to stay below
                 free = alpha * free + push
                 drift = alpha * held + push
-                held = min(max(target, drift - full), drift)
+                held = min(max(target, drift - full), drift - least)
                 drift = alpha * lowest + push
-                lowest = min(max(target - room, drift - full), drift)
+                lowest = min(max(target - room, drift - full), drift - least)
                 worst = max(worst, lowest)
-                bounds[0, t] = (free - max(target + upper, lowest)) * energy_per_k
+                highest = max(target + upper, lowest)
+                bounds[0, t] = (free - where(least > 0.0, min(highest, drift - least), highest)) * energy_per_k
                 bounds[1, t] = (free - lowest) * energy_per_k
             bounds[0, len(ambient) - 1] = (free - max(held, target)) * energy_per_k
             write_rows(bounds, 0, batch, e_min)

@@ -15,7 +15,7 @@ import numpy as np
 
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Settings
 from dr_aggregator.devices.kinds.switching import Foresight, Units, run_switching, stacks
-from dr_aggregator.devices.kinds.thermal import Forcing, Rooms, corridors, hold_setpoints, run_steadily
+from dr_aggregator.devices.kinds.thermal import Forcing, Guard, Rooms, corridors, hold_setpoints, run_steadily
 from dr_aggregator.devices.reading import levels
 from dr_aggregator.devices.tracking import estimates
 from dr_aggregator.flexibility.arrays import BoolArray, FloatArray
@@ -159,21 +159,22 @@ class ThermostaticFleet(Fleet[Settings]):
                 variances[row] += estimates.variance(self._estimate, gradient)
         return np.sqrt(variances)
 
-    def _guard(self) -> tuple[float, FloatArray]:
-        """Return the arguments of `corridors` that make the guard band."""
+    def _guard(self) -> Guard:
         if not self.tracking:
-            return 0.0, np.zeros(len(self.numbers))
+            return Guard(0.0, *np.zeros((2, len(self.numbers))))
         drift_k = self._rate_doubts(1).mean(axis=0) * self.timeline.step_hours
         # A unit switches on whole minutes, so a run may take one more than its minimum.
         cycle_h = (self.disturbances.min_run_minutes + 1) / 60 if self.switches else 0.0
-        return cycle_h, _PLAN_SIGMAS * np.hypot(drift_k, self.disturbances.temperature_noise_k)
+        doubt_k = _PLAN_SIGMAS * np.hypot(drift_k, self.disturbances.temperature_noise_k)
+        locked = np.clip(self._locked_h / self.timeline.step_hours, 0.0, 1.0)
+        return Guard(cycle_h, doubt_k, np.where(self._on, locked, -locked))
 
     def _flexibility(self) -> tuple[StorageLoads, int]:
         count, horizon, hours = len(self.numbers), self.timeline.horizon, self.timeline.step_hours
         e_min, e_max = np.empty((count, horizon)), np.empty((count, horizon))
         relaxed, cramped = np.empty((2, count), np.bool_)
         forcing = self._forcing(horizon)
-        given = self.model, self._seen_x(self.step), forcing, hours * MW, *self._guard()
+        given = self.model, self._seen_x(self.step), forcing, hours * MW, self._guard()
         over_loads(corridors, count, *given, e_min, e_max, relaxed, cramped)
         self._cramped = int(cramped.sum())
         p_max, scale = self.range_kw[:, None] * MW, None
@@ -242,8 +243,14 @@ class ThermostaticFleet(Fleet[Settings]):
         self._foresight = self._foresee() if self.tracking and self.switches else _NO_FORESIGHT
         if self.tracking and replanned:  # the plan starts from the temperature, which holds what is owed
             self._owed_kwh[:] = 0.0
+        self._rest_h = self.timeline.step_hours
+        self.note_correction()
         self._x_before, self._seen_before = self._x.copy(), self._seen_x(self.step).copy()
         self._violation_kh, self._switchings, self._mean_x, self._from_mass = np.zeros((4, len(self.numbers)))
+
+    def note_correction(self) -> None:
+        if self.switches:
+            self._behind_kwh = np.zeros(len(self._stacks.starts) - 1)
 
     def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
         hours, rooms, idle = (end - start) * self.timeline.step_hours, self._rooms_now, self._idle_now
@@ -271,7 +278,7 @@ class ThermostaticFleet(Fleet[Settings]):
         if self.switches:
             rules = self.disturbances.min_run_minutes / 60, self._overrides, self._foresight
             units = Units(self._x, self._on, self._locked_h, self._owed_kwh)
-            given = self._stacks, rooms, idle, hours, *rules, setpoints_kw, units
+            given = self._stacks, rooms, idle, hours, self._rest_h, *rules, setpoints_kw, units, self._behind_kwh
             over_loads(
                 run_switching,
                 len(self._stacks.starts) - 1,
@@ -286,7 +293,7 @@ class ThermostaticFleet(Fleet[Settings]):
                 rooms = rooms._replace(retention=np.exp(-hours / rooms.lag_h))
             steady = rooms, idle, hours, self._overrides, setpoints_kw, self._x, self._on
             over_loads(run_steadily, len(idle), *steady, power_kw, violation_kh)
-        self._violation_kh += violation_kh
+        self._violation_kh, self._rest_h = self._violation_kh + violation_kh, self._rest_h - hours
         mean_x = idle - rooms.k_per_kw * power_kw - (self._x - before) * rooms.lag_h / hours
         self._mean_x += mean_x * (hours / self.timeline.step_hours)
         return power_kw, mean_x

@@ -42,6 +42,7 @@ class Period:
         """After `progress`, move each member by its site's share of its room: -1 is all the way down."""
         share = shares[self._fleet.sites[self._members]]
         self._left_kw = self._left_kw + share * np.where(share > 0, self._up_kw, self._down_kw)
+        self._fleet.note_correction()
 
     def run_slot(self) -> None:
         fleet, start, end = self._fleet, self._slot / self._slots, (self._slot + 1) / self._slots

@@ -23,7 +23,7 @@ class Price(Mode):
     bids_polytopes = False
 
     def bid(self, portfolio: Portfolio, offers: Mapping[str, Offer]) -> dict[str, Any]:
-        return {}
+        return {"takes_prices": True} if offers else {}
 
     def clear(self, auction: Auction) -> Clearing:
         roster, tariffs = auction.roster, auction.market.tariffs(auction.forecast)

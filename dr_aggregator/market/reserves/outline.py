@@ -16,6 +16,7 @@ from dr_aggregator.flexibility.sets.rows import last_periods
 from dr_aggregator.market.aggregator import Bidding
 
 _MOST_SHARE = 0.998  # a set without an inside would be empty by rounding
+_ROUNDING = 1e-6  # of the loads' power: a bid that is narrower is a single profile
 _RETENTIONS = 1.0, 0.97, 0.9, 0.75  # general polytopes do not tell how they leak; one of these is near it
 
 
@@ -47,6 +48,7 @@ class Outline:
         box = self._limits[: 2 * periods]
         self._most, self._least = box[:periods], -box[periods:]
         self.width_mw = float((self._most - self._least).max())
+        self.can_move = self.width_mw > _ROUNDING * np.abs(box).max()
         self._loss = 0.0  # of each MW discharged
         if loads.relaxed:
             drawn = loads.row_support(BidRows(periods, ()))[periods:]

@@ -59,7 +59,7 @@ def _with_room(
 ) -> Offered:
     prices = as_site_rows("prices", prices, sites, offer.loads.periods)
     outline = Outline(offer.loads, bidding)
-    if outline.width_mw <= 0:
+    if not outline.can_move:
         return offer
     products = [outline.paid(*call) for call in calls]
     loads, at = placed(offer.loads, offer.sites, sites), np.arange(len(prices))
