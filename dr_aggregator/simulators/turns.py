@@ -161,7 +161,9 @@ class Turns:
         if turn.gathers and turn.senders:
             for attribute, by_sender in messages.items():
                 self._gathered.setdefault(attribute, {}).update(by_sender)
-            silent = {name: set(all_) - set(self._gathered.get(name, ())) for name, all_ in turn.senders.items()}
+            silent = {
+                name: set(all_) - set(self._gathered.get(name, ())) for name, all_ in turn.senders.items()
+            }
             if any(silent.values()):
                 self._turn = turn._replace(senders=silent)
                 return {}

@@ -77,7 +77,7 @@ def drawn_scenario(folder, seed, modes):
         tracking = pick.choice([["tracking = true"] * 2, ["tracking = true", ""], ["", "tracking = true"]])
         reserves = "".join(
             f'[[reserve]]\naggregator = "b"\ndirection = "{direction}"\nhours = {pick.choice([1, 2])}\n'
-            f'probability = 0.8\ncall_chance = 0.5\n{pick.choice(["", "price = 200"])}\n'
+            f"probability = 0.8\ncall_chance = 0.5\n{pick.choice(['', 'price = 200'])}\n"
             for direction in pick.sample(["shed", "absorb"], pick.choice([1, 2]))
         )
     return f"""

@@ -34,7 +34,8 @@ class Forcing(NamedTuple):
 class Guard(NamedTuple):
     """What a plan allows for, so that on/off units can follow it without leaving their band."""
 
-    cycle_h: float  # the shortest run or rest
+    run_h: float  # the shortest run or rest
+    tick_h: float  # the time between two chances to switch
     doubt_k: FloatArray  # kept from both edges, for what the model does not know
     locked: FloatArray  # the share of the first period for which a unit must stay on or, if negative, off
 
@@ -66,9 +67,9 @@ def corridors(
     Where the room drifts out on the other side with the power off, the band follows the drift.
     Energy is counted at a `cop_factor` of 1.
 
-    A unit that stays on or off for at least `cycle_h` swings by that time's worth of the faster of its two
-    rates. Half that swing and `doubt_k` come off each edge as a guard band. Where nothing is left in the
-    first period, the load is `cramped`.
+    In its shortest cycle a unit swings by a minimum run at the faster of its two rates, so its mean is half
+    of that from the edge. It may have to end the slower phase a tick early. Both, and the guard's doubt,
+    come off each edge. Where nothing is left in the first period, the load is `cramped`.
     """
     ambient, cop_factor = forcing.ambient, forcing.cop_factor
     bounds, shift, batch = new_table(2, len(ambient)), new_table(1, len(ambient)), np.empty(WIDTH, np.int64)
@@ -81,12 +82,13 @@ def corridors(
             free = lowest = held = read_values(x, batch)
             worst, doubt = spread(-np.inf), read_values(guard.doubt_k, batch)
             locked = read_values(guard.locked, batch)
-            swing_per_k = guard.cycle_h / read_values(rooms.lag_h, batch)
+            per_lag = 1.0 / read_values(rooms.lag_h, batch)
             for t in range(len(ambient)):
                 push, full = (1.0 - alpha) * (shift[0, t] + ambient[t]), rated * cop_factor[t]
                 rise = max(shift[0, t] + ambient[t] - target, 0.0)  # the rates, times the lag
-                swing = swing_per_k * max(rise, full / (1.0 - alpha) - rise)
-                room = max(half - 0.5 * swing - doubt, 0.0)
+                fall = max(full / (1.0 - alpha) - rise, 0.0)
+                ripple = (0.5 * guard.run_h * max(rise, fall) + guard.tick_h * min(rise, fall)) * per_lag
+                room = max(half - ripple - doubt, 0.0)
                 least = spread(0.0)
                 if t == 0:
                     least, full = max(locked, 0.0) * full, full + min(locked, 0.0) * full
@@ -101,7 +103,9 @@ def corridors(
                 lowest = min(max(target - room, drift - full), drift - least)
                 worst = max(worst, lowest)
                 highest = max(target + upper, lowest)
-                bounds[0, t] = (free - where(least > 0.0, min(highest, drift - least), highest)) * energy_per_k
+                bounds[0, t] = (
+                    free - where(least > 0.0, min(highest, drift - least), highest)
+                ) * energy_per_k
                 bounds[1, t] = (free - lowest) * energy_per_k
             bounds[0, len(ambient) - 1] = (free - max(held, target)) * energy_per_k
             write_rows(bounds, 0, batch, e_min)

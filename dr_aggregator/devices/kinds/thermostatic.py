@@ -161,13 +161,13 @@ class ThermostaticFleet(Fleet[Settings]):
 
     def _guard(self) -> Guard:
         if not self.tracking:
-            return Guard(0.0, *np.zeros((2, len(self.numbers))))
+            return Guard(0.0, 0.0, *np.zeros((2, len(self.numbers))))
         drift_k = self._rate_doubts(1).mean(axis=0) * self.timeline.step_hours
-        # A unit switches on whole minutes, so a run may take one more than its minimum.
-        cycle_h = (self.disturbances.min_run_minutes + 1) / 60 if self.switches else 0.0
+        tick_h = self.switches / 60
+        run_h = max(math.ceil(self.disturbances.min_run_minutes), 1) * tick_h
         doubt_k = _PLAN_SIGMAS * np.hypot(drift_k, self.disturbances.temperature_noise_k)
         locked = np.clip(self._locked_h / self.timeline.step_hours, 0.0, 1.0)
-        return Guard(cycle_h, doubt_k, np.where(self._on, locked, -locked))
+        return Guard(run_h, tick_h, doubt_k, np.where(self._on, locked, -locked))
 
     def _flexibility(self) -> tuple[StorageLoads, int]:
         count, horizon, hours = len(self.numbers), self.timeline.horizon, self.timeline.step_hours
@@ -278,7 +278,17 @@ class ThermostaticFleet(Fleet[Settings]):
         if self.switches:
             rules = self.disturbances.min_run_minutes / 60, self._overrides, self._foresight
             units = Units(self._x, self._on, self._locked_h, self._owed_kwh)
-            given = self._stacks, rooms, idle, hours, self._rest_h, *rules, setpoints_kw, units, self._behind_kwh
+            given = (
+                self._stacks,
+                rooms,
+                idle,
+                hours,
+                self._rest_h,
+                *rules,
+                setpoints_kw,
+                units,
+                self._behind_kwh,
+            )
             over_loads(
                 run_switching,
                 len(self._stacks.starts) - 1,
