@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks import (
     checkpoints,
+    delivery,
     episodes,
     feeders,
     kernels,
@@ -28,6 +29,9 @@ def main() -> None:
         "--pyflexad", metavar="PYTHON", help="the Python of an environment with PyFlexAD 0.0.3"
     )
     parser.add_argument("--ev2gym", metavar="PYTHON", help="the Python of an environment with EV2Gym 2.0.0")
+    parser.add_argument(
+        "--prices", metavar="FILE", help="SMARD's day-ahead prices of 2024, for tracking and reserves"
+    )
     options = parser.parse_args()
     scale = 0.02 if options.quick else 1.0
     suites = {
@@ -39,6 +43,9 @@ def main() -> None:
         "ac-opf": partial(feeders.ac_opf, scale),
         "big-net": partial(feeders.big_net, scale),
         "ac-accuracy": partial(feeders.accuracy, scale),
+        "tracking": partial(delivery.tracking, options.prices, scale),
+        "tracking-step": partial(delivery.step, scale),
+        "reserves": partial(delivery.reserves, options.prices, scale),
         "peer": partial(peer.run, options.pyflexad, scale),
         "scaling": partial(scaling.run, scale, "outer", "outer"),
         "scaling-equilibrium": partial(scaling.run, scale, "equilibrium", "negotiated"),

@@ -43,6 +43,13 @@ def test_the_examples_of_control_run(tmp_path, monkeypatch):
     assert summary["expectations"][0]["met"] and summary["bid_rows"] == 0
 
 
+def test_the_examples_of_tracking_and_reserves_deliver(tmp_path):
+    text = blocks("docs/tracking.md", "toml")[0] + blocks("docs/reserves.md", "toml")[0]
+    (tmp_path / "s.toml").write_text(text.replace("hours = 8", "hours = 2"))
+    summary = dra.run_scenario(tmp_path / "s.toml")
+    assert summary["undelivered_share"] < 0.05 and summary["reserve_income"] > 0
+
+
 def test_the_benchmarks_import():
     assert callable(importlib.import_module("benchmarks.__main__").main)
 
@@ -56,8 +63,14 @@ def test_scenario_example_is_valid(tmp_path, page, counts):
 def test_every_scenario_key_and_public_name_is_documented():
     tables = [model.Timing, model.Grid, model.Weather, model.Series, model.Sessions, model.OperatorOptions]
     tables += [model.AggregatorEntry, model.FleetEntry, model.Disturbances, model.Dask, model.Output]
-    tables += [Curtailment, Outage, model.Expectation, *(kind.settings for kind in KINDS.values())]
-    keys = {key for table in tables for key in table.model_fields} - {"log"}  # a scenario says `sessions`
+    tables += [
+        Curtailment,
+        Outage,
+        model.Expectation,
+        model.ReserveEntry,
+        *(kind.settings for kind in KINDS.values()),
+    ]
+    keys = {key for table in tables for key in table.model_fields} - {"log", "typical_log"}  # from `sessions`
     pages = "".join(text_of(page) for page in PAGES if page.stem in ("scenario", "households", "feeders"))
     assert {key for key in keys if not re.search(rf"[`.]{key}[` ]", pages)} == set()
     assert {name for name in dra.__all__ if f"`{name}" not in text_of("docs/api.md")} == set()

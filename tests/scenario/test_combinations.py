@@ -47,8 +47,8 @@ DISTURBANCES = [
     "early_departures = 0.5", "opt_outs = 0.2", "switching = true", "lost_setpoints = 0.2", "lost_bids = 0.3",
 ]  # fmt: skip
 MORE_DISTURBANCES = [
-    "forecasts_improve = true", "setpoint_delay_minutes = 7", "temperature_noise_k = 0.1", "meter_noise = 0.05",
-    "second_mass = 2",
+    "forecasts_improve = true", "setpoint_delay_minutes = 7", "temperature_noise_k = 0.1",
+    "meter_noise = 0.05", "second_mass = 2",
 ]  # fmt: skip
 NETS = ['"case9"', '"case5"', '"simple_mv_open_ring_net"\nprice = [60, 20, -5, 90, 40, 150, 80, 30]']
 EVENTS = ['"curtailment"\naggregator = "a"\nlimit_mw = 0.02', '"outage"\nelement = "line"\nindex = 1']

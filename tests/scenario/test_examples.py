@@ -88,11 +88,15 @@ def test_curtailed_heat_pumps_keep_homes_warm_and_rebound(tmp_path):
     assert summary["comfort_violation_kh"] < 1e-6
 
 
-def test_under_stress_deliverable_plans_are_missed_and_less_so_with_a_margin(tmp_path):
-    summary = shortened("stress", tmp_path, "negotiated", step_minutes=60, hours=8)
-    assert (
-        summary["undeliverable_share"] < 1e-3 < 0.05 < summary["undelivered_mwh"] / summary["dispatched_mwh"]
-    )
-    series = pd.read_csv(tmp_path / "negotiated" / "timeseries.csv")
-    miss = (series["dispatch_mw"] - series["realised_mw"]).abs().groupby(series["aggregator"]).sum()
-    assert miss["careful"] < miss["bold"]
+def test_under_stress_the_dispatch_is_missed_less_with_a_margin_and_far_less_with_tracking(tmp_path):
+    tracked = (FOLDER / "stress.toml").read_text("utf-8").replace("\nhours = 20", "\nhours = 8")
+    tracked = re.sub(r"\[\[reserve]].*?\n\n", "", tracked, flags=re.S).replace("minutes = 30", "minutes = 60")
+    plain = tracked.replace("tracking = true", "", 1).replace("tracking = true", "margin = 0.3")
+    shares = {}
+    for name, text in (("tracked", tracked), ("plain", plain)):
+        (tmp_path / "s.toml").write_text(text, "utf-8")
+        assert dra.run_scenario(tmp_path / "s.toml", tmp_path / name)["undeliverable_share"] < 1e-3
+        series = pd.read_csv(tmp_path / name / "timeseries.csv").query("bid_lost == 0")
+        sums = series.assign(miss=(series["dispatch_mw"] - series["realised_mw"]).abs()).groupby("aggregator")
+        shares[name] = sums["miss"].sum() / sums["dispatch_mw"].sum()
+    assert shares["tracked"].max() < 0.05 < shares["plain"]["provider"] < shares["plain"]["tracker"]
