@@ -4,6 +4,7 @@ As in `thermal`, power lowers x.
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,13 @@ class Foresight(NamedTuple):
     highest: FloatArray
     lowest: FloatArray
     lag_h: FloatArray
+    overrun_h: float  # by which a minimum run may be exceeded, where ticks differ in length
+
+
+def overrun_h(stretches_h: Iterable[float]) -> float:
+    """Return `Foresight.overrun_h` for units that are advanced by these times, in any order."""
+    ticks_h = [hours / max(1, round(hours * 60)) for hours in stretches_h]
+    return 0.0 if math.isclose(min(ticks_h), max(ticks_h)) else max(ticks_h)
 
 
 def stacks(numbers: Indices, sites: Indices) -> Groups:
@@ -84,6 +92,8 @@ def run_switching(
     tick_h = hours / ticks
     run_h = max(min_run_h, tick_h)
     runs = np.ceil(run_h / tick_h - 1e-6)
+    if foresight.overrun_h:
+        runs = (min_run_h + foresight.overrun_h) / tick_h
     keep, drift, wanted, ranks = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     wish, free = np.empty(BLOCK, np.bool_), np.empty(BLOCK, np.int64)
     for _, first, end in jobs:

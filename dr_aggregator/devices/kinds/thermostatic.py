@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Settings
-from dr_aggregator.devices.kinds.switching import Foresight, Units, run_switching, stacks
+from dr_aggregator.devices.kinds.switching import Foresight, Units, overrun_h, run_switching, stacks
 from dr_aggregator.devices.kinds.thermal import Forcing, Guard, Rooms, corridors, hold_setpoints, run_steadily
 from dr_aggregator.devices.reading import levels
 from dr_aggregator.devices.tracking import estimates
+from dr_aggregator.devices.tracking.period import stretches_h
 from dr_aggregator.flexibility.arrays import BoolArray, FloatArray
 from dr_aggregator.flexibility.kernels.threads import Groups, over_loads
 from dr_aggregator.flexibility.sets.storage import StorageLoads
@@ -25,7 +26,7 @@ from dr_aggregator.flexibility.sets.storage import StorageLoads
 _PLAN_SIGMAS = 2.0  # of a period's error in temperature, which a plan keeps from the band's edges
 _SWITCH_SIGMAS = 3.0  # of the error in a rate, which a switch allows for; no draw is larger
 _MASS_STEP_H = 1 / 12  # for which a second mass is taken to keep its temperature
-_NO_FORESIGHT = Foresight(*np.empty((3, 0)))
+_NO_FORESIGHT = Foresight(np.empty(0), np.empty(0), np.empty(0), 0.0)
 
 
 class Influences(NamedTuple):
@@ -229,7 +230,12 @@ class ThermostaticFleet(Fleet[Settings]):
         idle = np.array([self._idle(forcing, period) for period in range(periods)])
         running = idle - np.outer(forcing.cop_factor, rooms.k_per_kw * rooms.rated_kw)
         off_k, on_k = _SWITCH_SIGMAS * self._rate_doubts(periods) * rooms.lag_h
-        return Foresight(idle.max(axis=0) + off_k, running.min(axis=0) - on_k, rooms.lag_h)
+        stretches = stretches_h(self.disturbances, self.timeline.step_minutes)
+        late_h = overrun_h(hours / self._mass_steps(hours) for hours in stretches)
+        return Foresight(idle.max(axis=0) + off_k, running.min(axis=0) - on_k, rooms.lag_h, late_h)
+
+    def _mass_steps(self, hours: float) -> int:
+        return max(math.ceil(hours / _MASS_STEP_H - 1e-9), 1) if self._mass_ratio else 1
 
     def _open(self, replanned: bool) -> None:
         self._acting = self._influences(1, true=True)
@@ -257,7 +263,7 @@ class ThermostaticFleet(Fleet[Settings]):
         if not self._mass_ratio:
             return self._run(setpoints_kw, rooms, idle, hours)[0]
         # While the mass keeps its temperature, it acts as a second resistance to a second ambient.
-        mass_h, steps = self.disturbances.second_mass_hours, math.ceil(hours / _MASS_STEP_H - 1e-9)
+        mass_h, steps = self.disturbances.second_mass_hours, self._mass_steps(hours)
         share = 1 / (1 + rooms.lag_h * self._mass_ratio / mass_h)  # of the conductance that is to outdoors
         rooms = rooms._replace(lag_h=rooms.lag_h * share, k_per_kw=rooms.k_per_kw * share)
         power_kw = np.zeros(len(idle))

@@ -22,6 +22,12 @@ def slot_count(disturbances: Disturbances, step_minutes: float) -> int:
     return min(max(int(step_minutes / shortest), 1), _MOST_SLOTS) if disturbances.reach_loads else 1
 
 
+def stretches_h(disturbances: Disturbances, step_minutes: float) -> list[float]:
+    """Return the times for which `Fleet.draw` may be called, in a period that is corrected or is not."""
+    delay, slot = disturbances.setpoint_delay_minutes, step_minutes / slot_count(disturbances, step_minutes)
+    return [minutes / 60 for minutes in (delay, slot - delay, step_minutes - delay) if minutes]
+
+
 class Period:
     """Both arrays have an entry for each of the fleet's members: its part of the dispatch, and what it is
     told for that, which is NaN if it is on its own."""
