@@ -85,10 +85,12 @@ class EVFleet(SessionFleet[EVSettings]):
     def _find_habits(self) -> Habits:
         draws = Draws(self.surroundings.seed, f"{self.surroundings.name} habits")
         if self.settings.log is None:
-            day, device = self.stays.number // self.settings.count, self.stays.device
-            usual_h, *others = (table[day, device] for table in self._days(draws, usual_arrival=True))
-            usual = replace(self.stays, arrival_h=usual_h, departure_h=others[0], need_kwh=others[1])
-            return Habits(usual, PATTERNS[self.settings.pattern][0][1], self.stays.arrival_h)
+            # Not the days of the true stays: a draw that leaves no time for a stay is not known beforehand.
+            usual_h, departure_h, need_kwh = self._days(draws, usual_arrival=True)
+            device, day = np.nonzero(need_kwh.T > 0)
+            number, at = day * self.settings.count + self.numbers[device], (day, device)
+            usual = Stays(device, number, usual_h[at], departure_h[at], need_kwh[at], self._rating_kw[device])
+            return Habits(usual, PATTERNS[self.settings.pattern][0][1], self._days(self.draws)[0][at])
         log = self.settings.typical_log
         usual = self._logged(log) if log else self.stays.at(np.empty(0, np.int64))
         usual = usual.at(np.flatnonzero(usual.arrival_h > 0))
