@@ -140,6 +140,9 @@ class SessionFleet(Fleet[Settings]):
                 replace(stays, max_power_kw=stays.max_power_kw * factor),
                 arriving_kw * factor,
             )
+        if arriving_kw.any():  # what is drawn in the coming period is not needed again
+            early_kwh = arriving_kw * hours * self.charge_efficiency[stays.device]
+            stays = replace(stays, need_kwh=np.maximum(stays.need_kwh - early_kwh, 0.0))
         return _Listed(stays, entries, charged_kwh, arriving_kw)
 
     def _fitted(self, stays: Stays) -> Stays:
@@ -234,6 +237,9 @@ class SessionFleet(Fleet[Settings]):
             p_min = self._limits(stays.arrival_h, stays.departure_h, -self.discharge_kw[device] * MW, horizon)
             # The first period is applied, so it gets the true limit and not the hull's.
             p_max[:, 0] = np.clip((need - start) / (charge * hours), 0, p_max[:, 0])
+        if self.tracking and self.disturbances.setpoint_delay_minutes:
+            p_min = np.broadcast_to(p_min, p_max.shape).copy()
+            p_min[:, 0] = np.clip(self._limits_kw(0.0)[0] * MW, p_min[:, 0], p_max[:, 0])
         if self._finishing is not None or (entries < 0).any():
             # A stay that is only expected charges on its own until the first step after it has begun.
             alone = (entries < 0)[:, None] & (
@@ -274,6 +280,10 @@ class SessionFleet(Fleet[Settings]):
         )
         share = self.presence(start, 1.0) * (self._leaves_h[rows] > (self.step + start) * hours)
         later_h = np.maximum(stays.departure_h - np.maximum(stays.arrival_h, (self.step + 1) * hours), 0.0)
+        if self.tracking and (delay_h := self.disturbances.setpoint_delay_minutes / 60):
+            # The setpoint for full power comes late, and until then the stay may even discharge.
+            lost = 1 + self.discharge_kw[device] / (stays.max_power_kw * efficiency[0] * efficiency[1])
+            later_h = np.maximum(later_h - delay_h * lost, 0.0)
         due_kwh = np.maximum(
             stays.need_kwh - later_h * stays.max_power_kw * efficiency[0], -self.depth_kwh[device]
         )

@@ -56,15 +56,24 @@ class Period:
         if self._delay:
             self._run(np.where(self.alone, np.nan, fleet.asked_kw[self._members]), start, start + self._delay)
         start += self._delay
-        # With tracking, the delay is known, and the setpoint makes up for it.
-        energy_kw, since = (self._left_kw, start) if fleet.tracking else (self._setpoints_kw, 0.0)
-        present = fleet.presence(since, 1.0)
-        power_kw = energy_kw / np.where(present > 0, present, np.inf)
+        power_kw = self._power_kw(start)
         self._run(power_kw, start, end)
         if self._delay:
             there = self._by_device(fleet.presence(start, end)) > 0
             fleet.asked_kw = np.where(there, self._by_device(power_kw), np.nan)
         self._slot += 1
+
+    def _power_kw(self, start: float) -> FloatArray:
+        """With tracking, the delay is known, and the setpoint makes up for it within the device's limits.
+
+        After a delay of over half the period it does not, for each setpoint would swing wider than the last.
+        """
+        fleet, makes_up = self._fleet, self._fleet.tracking and self._delay <= 0.5
+        energy_kw, since = (self._left_kw, start) if makes_up else (self._setpoints_kw, 0.0)
+        power_kw = _per(energy_kw, fleet.presence(since, 1.0))
+        if fleet.tracking and self._delay and (room_kw := fleet.room_kw(start)) is not None:
+            return np.clip(power_kw, *_per(room_kw, fleet.presence(start, 1.0)))
+        return power_kw
 
     def _run(self, power_kw: FloatArray, start: float, end: float) -> None:
         fleet, length = self._fleet, end - start
@@ -106,3 +115,7 @@ class Period:
     def _by_device(self, values: FloatArray | float) -> FloatArray:
         weights = np.broadcast_to(values, len(self._members))
         return np.bincount(self._members, weights, len(self.drawn_kw)).astype(np.float64, copy=False)
+
+
+def _per(energy_kw: FloatArray, present: FloatArray | float) -> FloatArray:
+    return energy_kw / np.where(present > 0, present, np.inf)
