@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.fleet import MW, NOISE, Fleet, Settings
 from dr_aggregator.devices.kinds.switching import Foresight, Units, overrun_h, run_switching, stacks
 from dr_aggregator.devices.kinds.thermal import Forcing, Guard, Rooms, corridors, hold_setpoints, run_steadily
@@ -160,15 +161,26 @@ class ThermostaticFleet(Fleet[Settings]):
                 variances[row] += estimates.variance(self._estimate, gradient)
         return np.sqrt(variances)
 
+    @property
+    def _is_blind(self) -> bool:
+        """Whether the units follow a setpoint even out of their band."""
+        return not (self._overrides or self.switches)
+
+    def _doubt_k(self) -> FloatArray:
+        """A blind unit also goes on with its last setpoint for the delay, at up to its whole rate."""
+        rooms, errors = self.model, self.disturbances
+        drift_k = self._rate_doubts(1).mean(axis=0) * self.timeline.step_hours
+        late_h = self._is_blind * errors.setpoint_delay_minutes / 60
+        late_k = late_h * rooms.k_per_kw * rooms.rated_kw / rooms.lag_h
+        return _PLAN_SIGMAS * np.hypot(drift_k, errors.temperature_noise_k) + late_k
+
     def _guard(self) -> Guard:
         if not self.tracking:
             return Guard(0.0, 0.0, *np.zeros((2, len(self.numbers))))
-        drift_k = self._rate_doubts(1).mean(axis=0) * self.timeline.step_hours
         tick_h = self.switches / 60
         run_h = max(math.ceil(self.disturbances.min_run_minutes), 1) * tick_h
-        doubt_k = _PLAN_SIGMAS * np.hypot(drift_k, self.disturbances.temperature_noise_k)
         locked = np.clip(self._locked_h / self.timeline.step_hours, 0.0, 1.0)
-        return Guard(run_h, tick_h, doubt_k, np.where(self._on, locked, -locked))
+        return Guard(run_h, tick_h, self._doubt_k(), np.where(self._on, locked, -locked))
 
     def _flexibility(self) -> tuple[StorageLoads, int]:
         count, horizon, hours = len(self.numbers), self.timeline.horizon, self.timeline.step_hours
@@ -197,7 +209,10 @@ class ThermostaticFleet(Fleet[Settings]):
         rooms, forcing, x = self.model, self._forcing(1), self._seen_x(self.step)
         idle, keep = self._idle(forcing, 0), rooms.retention ** (1 - start)
         drift, per_kw = idle + (x - idle) * keep, (1 - keep) * rooms.k_per_kw * forcing.cop_factor[0]
-        ends_kw = [(drift - rooms.target - edge) / per_kw for edge in (rooms.half_band, -rooms.half_band)]
+        half_k = rooms.half_band
+        if self.tracking and self._is_blind:
+            half_k = np.maximum(half_k - self._doubt_k(), 0.0)
+        ends_kw = [(drift - rooms.target - edge) / per_kw for edge in (half_k, -half_k)]
         return np.clip(ends_kw, 0.0, rooms.rated_kw) * (1 - start)
 
     def _stored_after_kwh(self, profiles_kw: FloatArray) -> float:
@@ -245,7 +260,8 @@ class ThermostaticFleet(Fleet[Settings]):
         self._idle_now = self._idle(self._acting.on(self._true[0]), 0)
         if not self.step:  # in proportion to the duty cycle, so that thermostats do not start in step
             duty = (self._idle_now - rooms.target) / rooms.k_per_kw / rooms.rated_kw
-            self._on = self.draws.uniform("on", self.numbers) < duty
+            draws = Draws(self.surroundings.seed, self.surroundings.name)  # a copy starts as the fleet does
+            self._on = draws.uniform("on", self.numbers) < duty
         self._foresight = self._foresee() if self.tracking and self.switches else _NO_FORESIGHT
         if self.tracking and replanned:  # the plan starts from the temperature, which holds what is owed
             self._owed_kwh[:] = 0.0
