@@ -194,7 +194,7 @@ class AggregatorParty:
             drawn_mw[sender] = self._siting.reported_mw(sender, report.power_mw, report.site_mw)
         readings = {kind: reduce(operator.add, by_kind[kind]) for kind in sorted(by_kind)}
         realised_mw = sum(reading.power_mw for reading in readings.values())
-        in_call = self._desk.call and self._commanded_mw is None
+        in_call = self._desk.call and self._commanded_mw is None and len(self._held) < len(self._kinds)
         if self._commanded_mw is not None or self._held:
             self._note_command(
                 self._siting.summed({s: mw for s, mw in drawn_mw.items() if s not in self._held})
