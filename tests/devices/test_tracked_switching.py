@@ -37,6 +37,7 @@ def watch(monkeypatch, fleet):
         ({"min_run_minutes": 17.5}, {"deadband_k": 2}),
         ({"setpoint_delay_minutes": 1.5}, {}),
         ({"second_mass": 5}, {}),
+        (ERRORS, {"preset": "old_house", "ambient": [2, -3, 5], "deadband_k": 0.5}),
         ({"second_mass": 5, "setpoint_delay_minutes": 2}, {}),
         (ERRORS, {"thermostat": False, "ambient": [30, 33, 35, 31]}),
         (ERRORS | {"temperature_noise_k": 0.1, "meter_noise": 0.05}, {"heating": True, "ambient": 8}),

@@ -92,8 +92,12 @@ class TCLFleet(ThermostaticFleet[TCLSettings]):
         factor = np.ones(len(outdoor_c)) if flow_c is None else cop_factor(outdoor_c, flow_c)
         return Influences(self._sign * outdoor_c, np.zeros((1, 1)), self._gain_kw, factor)
 
-    def _ambient_doubt_k(self, periods: int) -> float:
-        return self._weather.error.deviation(periods)
+    def _weather_doubts(self, periods: int) -> tuple[float, float]:
+        doubt_k, flow_c = self._weather.error.deviation(periods), self.settings.flow_temperature_c
+        if flow_c is None or not doubt_k:
+            return doubt_k, 0.0
+        outdoor_c = self._weather.forecast_c(self.step, periods)
+        return doubt_k, float((cop_factor(outdoor_c + doubt_k, flow_c) - cop_factor(outdoor_c, flow_c)).max())
 
     def _imagine(self, periods: int, number: int) -> None:
         super()._imagine(periods, number)

@@ -57,9 +57,9 @@ class ThermostaticFleet(Fleet[Settings]):
     def _influences(self, periods: int, true: bool) -> Influences:
         """Return what acts on the devices from now on: as it will be, or as the plan expects it."""
 
-    def _ambient_doubt_k(self, periods: int) -> float:
-        """Return the standard deviation of the ambient that the plan expects so many periods on."""
-        return 0.0
+    def _weather_doubts(self, periods: int) -> tuple[float, float]:
+        """Return the standard deviations of the plan's ambient and `cop_factor`, so many periods on."""
+        return 0.0, 0.0
 
     @abstractmethod
     def _stored_kwh(self, rooms: Rooms, x: FloatArray, periods_ahead: int) -> float:
@@ -153,7 +153,9 @@ class ThermostaticFleet(Fleet[Settings]):
 
     def _rate_doubts(self, periods: int) -> FloatArray:
         """Return the standard deviation of the plan's rates in K/h, when off and when on: (2, N)."""
-        variances = np.tile(np.square(self._ambient_doubt_k(periods) / self.model.lag_h), (2, 1))
+        rooms, (ambient_k, cop_factor) = self.model, self._weather_doubts(periods)
+        goals_k = ambient_k + np.outer([0.0, cop_factor], rooms.k_per_kw * rooms.rated_kw)
+        variances = np.square(goals_k / rooms.lag_h)
         if self.disturbances.parameter_error:
             acting = self._influences(1, true=False)
             for row, power_kw in enumerate((0 * self.range_kw, self.range_kw)):
