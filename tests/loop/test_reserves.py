@@ -6,7 +6,10 @@ import pytest
 
 import dr_aggregator as dra
 from dr_aggregator.loop.delivery.calibration import Calibration, copies_for
-from tests.loop.town import BATTERIES, DISTURBED, MIXED, ROOMS, finish, missed_mw, read, run, write
+from dr_aggregator.scenario import resume
+from tests.loop.test_simulation import files
+from tests.loop.town import BATTERIES, DISTURBED, MIXED, ROOMS, finish, missed_mw, read, recorded, run, write
+from tests.scenario.test_resume import resumed, stopped
 
 slow = pytest.mark.slow
 MODES = ["outer", *(pytest.param(m, marks=slow) for m in ("negotiated", "central", "equilibrium", "price"))]
@@ -109,12 +112,21 @@ def test_a_call_at_many_sites_is_met_and_moves_none_of_them_the_other_way(tmp_pa
 def test_a_copy_in_the_middle_of_a_call_goes_on_alike(tmp_path):
     more = {"setpoint_delay_minutes": 2, "meter_noise": 0.02, "second_mass": 2}
     path = write(tmp_path, MIXED, ABSORB | {"hours": 1.5, "price": 30}, disturbances=DISTURBED | more)
-    with dra.Simulation(path, tmp_path / "out") as simulation:
+    with recorded(path) as simulation:
         simulation.step()
         with simulation.copy() as twin:
             assert finish(twin) == finish(simulation)
             assert twin.summary()["reserve_income"] == simulation.summary()["reserve_income"]
     assert read(tmp_path / "out")["reserves"]["called"][0] == 1
+
+
+@slow
+def test_a_run_that_stops_in_the_middle_of_a_call_resumes_alike(tmp_path, monkeypatch):
+    monkeypatch.setattr(resume, "_WORK_PER_CHECKPOINT", 0)
+    path = write(tmp_path, MIXED, ABSORB | {"hours": 1.5, "price": 30}, disturbances=DISTURBED, hours=2)
+    assert dra.run_scenario(path, tmp_path / "whole")["reserve_calls"] == 1
+    assert resumed(path, stopped(path, tmp_path / "pieces", 2)) == [3, 4]
+    assert files(tmp_path / "pieces") == files(tmp_path / "whole")
 
 
 @pytest.mark.parametrize(
@@ -124,7 +136,7 @@ def test_a_copy_in_the_middle_of_a_call_goes_on_alike(tmp_path):
 )
 def test_a_command_in_the_middle_of_a_call_is_obeyed_and_fails_the_call(tmp_path, command):
     path = write(tmp_path, [POWER | {"name": "pumps"}], ABSORB | {"hours": 1.5}, hours=1.5)
-    with dra.Simulation(path, tmp_path / "out") as simulation:
+    with recorded(path) as simulation:
         steps = [simulation.step(), simulation.step(**command), simulation.step()]
     assert [step.realised_mw["town"] for step in steps] == pytest.approx([0.012, 0.003, 0.012], rel=0.01)
     assert steps[1].dispatch_mw["town"] == pytest.approx(0.003)

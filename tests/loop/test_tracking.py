@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dr_aggregator as dra
-from tests.loop.town import BATTERIES, CARS, DISTURBED, MIXED, PRICES, ROOMS, missed_mw, run, write
+from tests.loop.town import BATTERIES, CARS, DISTURBED, MIXED, PRICES, ROOMS, missed_mw, recorded, run, write
 
 OTHERS = [{"kind": kind, "count": 3} for kind in ("water_heater", "power", "deferrable")]
 
@@ -58,7 +58,7 @@ def test_plans_are_made_on_the_price_forecast_and_settled_on_the_truth(tmp_path,
 
 def test_the_plan_has_the_prices_that_a_controller_sees(tmp_path):
     path = write(tmp_path, [BATTERIES], disturbances={"price_error": 0.5})
-    with dra.Simulation(path, tmp_path / "out") as simulation:
+    with recorded(path) as simulation:
         forecast = simulation.observe().forecast.price
         step = simulation.step()
     assert pd.read_csv(tmp_path / "out" / "plans.csv")["price"].tolist() == pytest.approx(forecast)
@@ -68,7 +68,7 @@ def test_the_plan_has_the_prices_that_a_controller_sees(tmp_path):
 def test_controllers_see_the_noise_and_the_states_do_not_have_it(tmp_path):
     rooms = ROOMS | {"count": 400, "name": "rooms", "initial_c": 22, "spread": 0}
     path = write(tmp_path, [rooms], disturbances={"temperature_noise_k": 0.2})
-    with dra.Simulation(path, tmp_path / "out") as simulation:
+    with recorded(path) as simulation:
         seen_c = simulation.observe().fleets["rooms"]["temperature_c"]
         drawn_mw = simulation.step().realised_mw["town"]
     assert seen_c.std() == pytest.approx(0.2, rel=0.15)
@@ -93,7 +93,7 @@ def write_log(folder, days):
 
 def first_plan_kwh(folder, cars):
     path = write(folder, [cars], disturbances={"unknown_arrivals": True}, timing={"horizon_hours": 6})
-    with dra.Simulation(path, folder / "out") as simulation:
+    with recorded(path) as simulation:
         simulation.step()
     return pd.read_csv(folder / "out" / "plans.csv")["dispatch_mw"].sum() * 500
 

@@ -1,6 +1,8 @@
 """One aggregator on a small net at a given price, stepped without mosaik."""
 
 import json
+from contextlib import contextmanager
+from unittest import mock
 
 import pandas as pd
 
@@ -47,6 +49,16 @@ def write(folder, fleets, *reserves, mode="outer", hours=3, tracking=True, town=
     return path
 
 
+@contextmanager
+def recorded(path):
+    """Yield a simulation that writes its tables to `out` beside the file, but not the slow report."""
+    with (
+        mock.patch("dr_aggregator.scenario.folder.write_report"),
+        dra.Simulation(path, path.parent / "out") as it,
+    ):
+        yield it
+
+
 def finish(simulation):
     steps = []
     while not simulation.done:
@@ -60,7 +72,7 @@ def read(out):
 
 def run(folder, *arguments, **keys):
     """Return the result tables by name."""
-    with dra.Simulation(write(folder, *arguments, **keys), folder / "out") as simulation:
+    with recorded(write(folder, *arguments, **keys)) as simulation:
         finish(simulation)
     return read(folder / "out")
 

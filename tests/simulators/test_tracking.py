@@ -27,7 +27,7 @@ def missed_share(out, name):
     return town.missed_mw(rows) / rows["dispatch_mw"].sum()
 
 
-@pytest.mark.parametrize("mode", ["outer", "negotiated"])
+@pytest.mark.parametrize("mode", ["outer", pytest.param("negotiated", marks=pytest.mark.slow)])
 def test_of_two_aggregators_one_tracks_and_has_a_foreign_load(tmp_path, mode):
     with stage(tmp_path, mode, changes=SWITCHING, devices=[{"behave": by_the_rules}]) as s:
         keen, plain = (s.aggregators.Aggregator(name=f"tracks {t}", bus=6, tracking=t) for t in (True, False))
@@ -71,7 +71,13 @@ def test_a_script_s_reserves_are_refused_by_their_key(tmp_path, reserves, told):
         s.aggregators.Aggregator(name="south", bus=6, reserves=reserves)
 
 
-@pytest.mark.parametrize(("tracking", "chance"), [(True, 0), (True, 1), (False, 0), (False, 1)])
+@pytest.mark.parametrize(
+    ("tracking", "chance"),
+    [
+        (True, 0),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(True, 1), (False, 0), (False, 1)]),
+    ],
+)
 def test_rounds_with_a_measurement_give_the_same_without_the_cache(tmp_path, tracking, chance):
     for cache in (True, False):
         with stage(tmp_path / str(cache), changes=SWITCHING, cache=cache) as s:
