@@ -5,8 +5,8 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
+from dr_aggregator.devices.kernels.switching import run_switching
 from dr_aggregator.devices.kinds import thermostatic
-from dr_aggregator.devices.kinds.switching import run_switching
 from tests.devices.tracked import harass, make, towards
 
 ERRORS = {"parameter_error": 0.1, "weather_error_k": 1}

@@ -50,8 +50,10 @@ def new_world(simulators=None, **options):
     )
 
 
-def run_loop(out, mode="outer", *, watch=None, simulators=None, order=ORDER, time_resolution=1):
-    run = RUN | {"mode": mode}
+def run_loop(out, mode="outer", *, watch=None, simulators=None, order=ORDER, time_resolution=1, rounds=False):
+    """With `rounds`, one aggregator tracks and the other offers a reserve."""
+    run = RUN | {"mode": mode} | ({"disturbances": {"switching": True}} if rounds else {})
+    tracks, offers = ({"tracking": True}, {"reserves": [{"call_chance": 1.0}]}) if rounds else ({}, {})
     grid = "case9" if simulators else case9()  # mosaik cannot send a net to another process
     simulators = {name: watched(name, watch) for name in ORDER} if watch else simulators
     with new_world(simulators, time_resolution=time_resolution) as world:
@@ -61,11 +63,11 @@ def run_loop(out, mode="outer", *, watch=None, simulators=None, order=ORDER, tim
         recorder = (recorders or world.start("Recorder", **run)).Recorder(out=out)
         loads, aggregators = started["Loads"], started["Aggregator"]
         members = {
-            aggregators.Aggregator(name="north", bus=4): [
-                loads.TCLFleet(count=20, ambient_c=32),
-                loads.EVFleet(count=10),
+            aggregators.Aggregator(name="north", bus=4, **tracks): [
+                loads.TCLFleet(count=20, ambient_c=32, **tracks),
+                loads.EVFleet(count=10, **tracks),
             ],
-            aggregators.Aggregator(name="south", bus=8): [loads.BatteryFleet(count=5)],
+            aggregators.Aggregator(name="south", bus=8, **offers): [loads.BatteryFleet(count=5)],
         }
         entity = started["Operator"].Operator(grid=grid, load_scale=LOAD_SCALE)
         dra.connect_loop(world, entity, members, recorder, record_loads=True)

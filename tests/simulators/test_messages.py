@@ -14,7 +14,7 @@ from dr_aggregator.loop.settings import RunSettings
 from tests.simulators.loop import run_loop, simulator_class, tables
 from tests.simulators.schema import MESSAGES, PUBLISHED, current_schema
 
-ADDRESSED = ("query", "dispatch", "setpoints")
+ADDRESSED = ("query", "dispatch", "setpoints", "request")
 
 
 def packed(*values, shape=None):
@@ -41,8 +41,8 @@ def test_every_message_is_versioned_strict_json_that_fits_the_schema_and_loses_n
                 seen.add(attribute)
 
     for mode in ("negotiated", "central"):
-        as_json = run_loop(tmp_path / f"{mode}-json", mode, watch=through_json)
-        assert tables(as_json) == tables(run_loop(tmp_path / mode, mode))
+        as_json = run_loop(tmp_path / f"{mode}-json", mode, watch=through_json, rounds=mode == "central")
+        assert tables(as_json) == tables(run_loop(tmp_path / mode, mode, rounds=mode == "central"))
     assert seen == set(MESSAGES)
 
 
@@ -141,7 +141,7 @@ def test_a_message_that_stays_away_is_noticed(tmp_path, attribute):
             next(iter(data.values())).pop(attribute, None)
 
     with pytest.raises(dra.RunError):
-        run_loop(tmp_path, "negotiated", watch=drop)
+        run_loop(tmp_path, "negotiated", watch=drop, rounds=attribute in ("request", "response"))
     assert json.loads((tmp_path / "summary.json").read_text(encoding="utf-8"))["steps"] == 1
 
 

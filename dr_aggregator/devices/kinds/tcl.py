@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from dr_aggregator.devices.kernels.thermal import Rooms
+from dr_aggregator.devices.kinds.bands import Influences, stored_kwh
 from dr_aggregator.devices.kinds.heat_pump import PRESETS, cop_factor
-from dr_aggregator.devices.kinds.thermal import Rooms
-from dr_aggregator.devices.kinds.thermostatic import Influences, ThermostaticFleet, stored_kwh
+from dr_aggregator.devices.kinds.thermostatic import ThermostaticFleet
 from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive, Real
 from dr_aggregator.devices.weather import Weather
 from dr_aggregator.flexibility.arrays import FloatArray

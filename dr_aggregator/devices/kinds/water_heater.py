@@ -10,9 +10,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from dr_aggregator.devices.fleet import MW, NOISE
+from dr_aggregator.devices.kernels.thermal import Rooms
+from dr_aggregator.devices.kinds.bands import Influences, stored_kwh
 from dr_aggregator.devices.kinds.hot_water import USUAL_PATTERN, DailyUse
-from dr_aggregator.devices.kinds.thermal import Rooms
-from dr_aggregator.devices.kinds.thermostatic import Influences, ThermostaticFleet, stored_kwh
+from dr_aggregator.devices.kinds.thermostatic import ThermostaticFleet
 from dr_aggregator.devices.settings import FleetSettings, NonNegative, Positive, Real
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, Indices

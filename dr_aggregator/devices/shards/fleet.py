@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dr_aggregator.devices.fleet import Surroundings
-from dr_aggregator.devices.kinds.switching import BLOCK
+from dr_aggregator.devices.kernels.switching import BLOCK
 from dr_aggregator.devices.policies import Policy, equitable
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import FleetSettings

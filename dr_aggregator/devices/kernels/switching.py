@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dr_aggregator.devices.kinds.thermal import Rooms, excess
+from dr_aggregator.devices.kernels.thermal import Rooms, excess
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.kernels.threads import Groups, Jobs, helper, kernel
 
