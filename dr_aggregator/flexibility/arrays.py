@@ -41,3 +41,8 @@ def frozen(array: FloatArray, copy: bool = False) -> FloatArray:
     view = np.array(array, order="C", copy=True if copy else None).view()
     view.flags.writeable = False
     return view
+
+
+def shifted(values: FloatArray) -> FloatArray:
+    """Drop the first period and repeat the last."""
+    return np.concatenate([values[1:], values[-1:]])

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import reduce
 from typing import Any
 
@@ -12,7 +13,7 @@ from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.tracking.period import slot_count
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profiles
+from dr_aggregator.flexibility.arrays import FloatArray, as_profiles, shifted
 from dr_aggregator.loop.delivery.correction import run_period
 from dr_aggregator.loop.delivery.forms import Heard, Round
 from dr_aggregator.loop.delivery.reserves import Desk, Reserve
@@ -66,6 +67,8 @@ class AggregatorParty:
         self.has_reserves, self._desk, self._step = bool(reserves), Desk(settings.name, reserves, run), 0
         self._corrections = slot_count(run.disturbances, run.step_minutes) - 1 if settings.tracking else 0
         self._tracking: list[str] = []  # the senders that take corrections
+        # With tracking: what the operator will assume if the bid is lost, and what the loads then keep to.
+        self._plan_mw: FloatArray | None = None
         self.chance_of_loss = run.disturbances.lost_bids
         self._kinds: dict[str, str] = {}  # of each sender
         self._offering: list[str] = []
@@ -100,6 +103,8 @@ class AggregatorParty:
             self._note_range(0.0, 0.0)
         elif self.mode.controls and self._is_lost(step):
             keys = {"lost": True}
+            if self._plan_mw is not None and not self._desk.call:
+                self._obey(self._portfolio_of(self._gather(offers)), self._plan_mw)
         elif self._desk.call:
             keys["fixed_mw"] = self._desk.planned_mw()
             self._note_range(self._desk.asked_mw(), self._desk.asked_mw())
@@ -112,6 +117,8 @@ class AggregatorParty:
                 self._note_range(0 - sum(b[self._timeline.horizon] for b in sides), sum(b[0] for b in sides))
             else:
                 self._note_range(*self._portfolio.first_ranges())
+        if self.settings.tracking:
+            self._plan_mw = keys.get("fixed_mw", self._plan_mw)
         buses = self._siting.buses
         place = {"bus": self.settings.bus, "buses": buses} if self._siting.count else {"bus": buses[0]}
         has_rounds = bool(self._tracking or self._whole) or None
@@ -146,7 +153,9 @@ class AggregatorParty:
     def deliver(self, dispatch: Any, sender: str) -> Generator[Round, Heard, Any]:
         """Take the loads through the period, in as many rounds as that needs, and return the account."""
         with self._blaming("dispatch", sender):
-            yield from self._split(Dispatch.receive(dispatch, sender))
+            yield from self._split(given := Dispatch.receive(dispatch, sender))
+        plan_mw = self._plan_mw if given.power_mw is None else given.power_mw
+        self._plan_mw = shifted(plan_mw.T).T if self.settings.tracking and plan_mw is not None else None
         split, call = self._setpoints, self._desk.call if self._commanded_mw is None else None
         tracked = [] if split is None else self._tracking
         setpoints = {
@@ -209,10 +218,11 @@ class AggregatorParty:
         )
 
     def state(self) -> dict[str, Any]:
-        return self._desk.state()
+        return {"reserves": self._desk.state(), "plan_mw": copy(self._plan_mw)}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._desk.restore(state)
+        self._desk.restore(state["reserves"])
+        self._plan_mw = state["plan_mw"]
 
     def _power_factor(self) -> float | None:
         return self.settings.power_factor if self.settings.power_factor < 1 else None

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, shifted
 from dr_aggregator.grid.ac import AcResult
 from dr_aggregator.grid.horizon import Horizon
 from dr_aggregator.grid.network import Network
@@ -19,7 +19,6 @@ from dr_aggregator.loop.settings import RunSettings
 from dr_aggregator.loop.settlement import SettlementWriter
 from dr_aggregator.loop.sites.roster import Roster
 from dr_aggregator.loop.sites.siting import site_powers, site_profiles
-from dr_aggregator.market.negotiation import shifted
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.outcomes import OpfResult, Settlement
 

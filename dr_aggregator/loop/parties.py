@@ -29,22 +29,26 @@ class Parties:
     settings: Mapping[str, AggregatorSettings]
     fleets: Mapping[str, Member]
     buses: Mapping[str, list[int]]  # of each aggregator's sites, ascending
-    with_reserves: Collection[str] = ()  # only these aggregators carry anything from period to period
+    with_reserves: Collection[str] = ()
 
     def members_of(self, aggregator: str) -> list[Member]:
         """Return its fleets in the order in which it sums them."""
         own = (member for member in self.fleets.values() if member.aggregator == aggregator)
         return sorted(own, key=lambda member: member.address)
 
+    def _with_state(self) -> list[str]:
+        """Other aggregators carry nothing from period to period."""
+        return [name for name, own in self.settings.items() if own.tracking or name in self.with_reserves]
+
     def state(self) -> dict[str, Any]:
         """Return all that the run carries into its next period, as plain data."""
         fleets = {name: member.party.state() for name, member in self.fleets.items()}
-        aggregators = {name: self.aggregators[name].state() for name in self.with_reserves}
+        aggregators = {name: self.aggregators[name].state() for name in self._with_state()}
         return {"operator": self.operator.state(), "fleets": fleets, "aggregators": aggregators}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.operator.restore(state["operator"])
         for name, member in self.fleets.items():
             member.party.restore(state["fleets"][name])
-        for name in self.with_reserves:
+        for name in self._with_state():
             self.aggregators[name].restore(state["aggregators"][name])

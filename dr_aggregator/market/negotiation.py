@@ -192,11 +192,6 @@ class Negotiation:
         return profiles
 
 
-def shifted(values: FloatArray) -> FloatArray:
-    """Drop the first period and repeat the last."""
-    return np.concatenate([values[1:], values[-1:]])
-
-
 def _price_level(prices: FloatArray) -> float:
     """Return a typical size of the prices, which a few periods at 0 or at a slack price do not sway."""
     sizes = np.abs(prices[np.abs(prices) > 1e-6])

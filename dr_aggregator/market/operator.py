@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray, as_profile
+from dr_aggregator.flexibility.arrays import FloatArray, as_profile, shifted
 from dr_aggregator.flexibility.sets.interface import LoadSet
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.grid import unmodelled
@@ -27,7 +27,7 @@ from dr_aggregator.grid.network import Network
 from dr_aggregator.grid.sites import aggregator_of, describe
 from dr_aggregator.market.equilibrium import find_equilibrium, guessed
 from dr_aggregator.market.mixtures import Mixtures
-from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart, shifted
+from dr_aggregator.market.negotiation import DEFAULT_TOLERANCE, Negotiation, WarmStart
 from dr_aggregator.market.offers import Bids, by_class, require_known, solve_with_every_load
 from dr_aggregator.market.outcomes import EquilibriumResult, OpfResult, Settlement, Tables
 from dr_aggregator.market.price_takers import DEFAULT_ROUNDS, Question

@@ -2,9 +2,11 @@
 
 import itertools
 
+import pandas as pd
 import pytest
 
-from tests.judges.delivery import ALL, SWITCHING, TARIFF, calls, compared, smard
+import dr_aggregator as dra
+from tests.judges.delivery import ALL, SWITCHING, TARIFF, calls, compared, smard, town
 
 pytestmark = pytest.mark.slow
 
@@ -37,3 +39,37 @@ def test_calls_are_met_as_often_as_promised(tmp_path, probability, first_seed):
     assert (rows["met"] == (rows["delivered_mw"] >= rows["offered_mw"])).all()
     assert rows["met"].mean() == pytest.approx(probability, abs=0.04)
     assert rows["offered_mw"].sum() > 0.7 * rows["delivered_mw"].sum()  # 100% would pass at 0.97 otherwise
+
+
+@pytest.mark.parametrize("place", ["bus = 3", "buses = [2, 4]"])
+def test_after_a_lost_bid_tracked_loads_keep_to_the_plan_that_the_operator_assumes(tmp_path, place):
+    shares = []
+    for tracking in (True, False):
+        path = town(tmp_path, "lost_bids = 0.3", 1, tracking, count=30, minutes=60, hours=12, place=place)
+        assert dra.run_scenario(path, tmp_path / "out", overwrite=True)["lost_bids"] > 1
+        series = pd.read_csv(tmp_path / "out" / "timeseries.csv")
+        series = series[series["bid_lost"].cummin() == 0]  # before the first dispatch there is no plan
+        shares.append(
+            (series["dispatch_mw"] - series["realised_mw"]).abs().sum() / series["dispatch_mw"].sum()
+        )
+    assert shares[0] < 0.005 and shares[1] > 0.05
+
+
+def test_room_for_a_reserve_gives_way_to_a_limit_once_a_plan_has_met_it(tmp_path):
+    limit = (
+        '[[event]]\nkind = "curtailment"\naggregator = "town"\nafter_hours = 2\nhours = 3\nlimit_mw = 0.05'
+    )
+    reserve = '[[reserve]]\naggregator = "town"\nhours = 0.5\ncall_chance = 0\nprice = 200'
+    keys = {
+        "count": 30,
+        "minutes": 30,
+        "hours": 6,
+        "price": 50,
+        "weather": "temperature_c = 31",
+        "mode": "equilibrium",
+    }
+    free = dra.run_scenario(town(tmp_path, "", 1, more=reserve, **keys), tmp_path / "free")
+    held = dra.run_scenario(town(tmp_path, "", 1, more=f"{reserve}\n{limit}", **keys), tmp_path / "held")
+    assert pd.read_csv(tmp_path / "free" / "timeseries.csv")["realised_mw"][4:10].max() > 0.05
+    assert free["reserve_income"] > held["reserve_income"] > 0
+    assert pd.read_csv(tmp_path / "held" / "timeseries.csv")["realised_mw"][4:10].max() < 0.05 + 1e-6

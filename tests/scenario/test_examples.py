@@ -96,7 +96,7 @@ def test_under_stress_the_dispatch_is_missed_less_with_a_margin_and_far_less_wit
     for name, text in (("tracked", tracked), ("plain", plain)):
         (tmp_path / "s.toml").write_text(text, "utf-8")
         assert dra.run_scenario(tmp_path / "s.toml", tmp_path / name)["undeliverable_share"] < 1e-3
-        series = pd.read_csv(tmp_path / name / "timeseries.csv").query("bid_lost == 0")
+        series = pd.read_csv(tmp_path / name / "timeseries.csv")
         sums = series.assign(miss=(series["dispatch_mw"] - series["realised_mw"]).abs()).groupby("aggregator")
         shares[name] = sums["miss"].sum() / sums["dispatch_mw"].sum()
     assert shares["tracked"].max() < 0.05 < shares["plain"]["provider"] < shares["plain"]["tracker"]

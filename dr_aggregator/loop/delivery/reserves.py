@@ -11,7 +11,7 @@ from pydantic import Field
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.tracking.calls import Direction
 from dr_aggregator.errors import InputError, RunError
-from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.arrays import FloatArray, shifted
 from dr_aggregator.loop.delivery.calibration import Calibration, copies_for
 from dr_aggregator.loop.delivery.forms import Call, Heard, Rehearsal, ReserveRow, Round
 from dr_aggregator.loop.messages import Request, Response
@@ -22,6 +22,7 @@ from dr_aggregator.market.reserves.room import Product, with_room
 from dr_aggregator.schema import Array, Model
 
 _SIGN = {"shed": -1.0, "absorb": 1.0}
+_SPIKE = 10.0  # times the median price; the price of slack is hundreds of times more
 _ROUNDING = 1e-6  # of the fleet's power, which is kept off an offer
 
 
@@ -121,7 +122,8 @@ class Desk:
         plan: tuple[FloatArray, FloatArray],
     ) -> Generator[Round, Heard, None]:
         """Size each reserve by a rehearsal, against the `plan`'s dispatch and prices, and start any call."""
-        plan_mw, self._prices = plan
+        plan_mw, prices = plan
+        self._prices = prices if self._prices is None else _with_spikes(prices, self._prices)
         calls = []
         for number, (way, reserve) in enumerate(self._reserves.items(), -len(self._reserves)):
             periods, sign = self._periods[way], _SIGN[way]
@@ -187,12 +189,12 @@ class Desk:
                     **{key: getattr(reserve, key) for key in ("direction", "hours", "probability")},
                 }
             )
-        self._prices = None if self._prices is None else _shifted(self._prices)
+        self._prices = None if self._prices is None else shifted(self._prices.T).T
         if call := self._call:
             way = call["direction"]
             moved_mw = float(_SIGN[way] * (realised_mw - call["base_mw"][call["period"]]))
             call["delivered_mw"] = min(moved_mw, call["delivered_mw"]) if call["period"] else moved_mw
-            call["period"], call["total_mw"] = call["period"] + 1, _shifted(call["total_mw"])
+            call["period"], call["total_mw"] = call["period"] + 1, shifted(call["total_mw"].T).T
             if call["period"] < self._periods[way]:
                 return None
             self._call, met = None, call["delivered_mw"] >= call["offered_mw"]
@@ -213,6 +215,15 @@ class Desk:
             calibration.shift, calibration.calls = state["learnt"][way]
 
 
+def _with_spikes(prices: FloatArray, earlier: FloatArray) -> FloatArray:
+    """Keep the spikes of earlier plans.
+
+    Room that breaks a limit shows as a spike, and is given up. That ends the spike, but not its cause.
+    """
+    usual = np.median(np.abs(prices))
+    return np.where((np.abs(earlier) > _SPIKE * usual) & (np.abs(earlier) > np.abs(prices)), earlier, prices)
+
+
 def _rehearsed(message: Any, sender: str, shape: tuple[int, int]) -> FloatArray:
     drawn_mw = Response.receive(message, sender).drawn_mw
     if drawn_mw is None or drawn_mw.shape != shape:
@@ -224,7 +235,3 @@ def _moved(plan_mw: FloatArray, aim_mw: FloatArray, by_mw: float) -> FloatArray:
     """Return the plan with its total moved, at each site in proportion to its way to the aim."""
     way_mw = np.abs(np.atleast_2d(aim_mw - plan_mw)) + 1e-300
     return plan_mw + (by_mw * way_mw / way_mw.sum(axis=0)).reshape(plan_mw.shape)
-
-
-def _shifted(profiles: FloatArray) -> FloatArray:
-    return np.concatenate([profiles[..., 1:], profiles[..., -1:]], axis=-1)

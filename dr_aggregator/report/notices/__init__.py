@@ -21,7 +21,10 @@ _COUNTS = {
         "Fallbacks.",
         "In {} a load missed or ignored its setpoint and ran on its own control.",
     ),
-    "lost_bids": ("Lost bids.", "In {} a bid did not arrive, and its loads ran on their own control."),
+    "lost_bids": (
+        "Lost bids.",
+        "In {} a bid did not arrive. Its loads ran on their own or, with tracking, kept to the last plan.",
+    ),
 }
 _AMOUNTS = {
     "room_violation_kh": ("Comfort was violated.", "Rooms were outside their band by {} K·h in all."),
