@@ -124,9 +124,6 @@ class Fleet(ABC, Generic[Settings]):
         """
         return None
 
-    def _take_readings(self) -> None:
-        """In a copy, replace the state by what the meters show of it."""
-
     def _imagine(self, periods: int, number: int) -> None:
         """In a copy, draw all that the meters have not shown anew."""
 
@@ -242,9 +239,7 @@ class Fleet(ABC, Generic[Settings]):
         twin = copy(self)
         twin.restore(self.state())
         twin.call_kw = call_kw
-        twin._take_readings()
         twin.draws = Draws(self.draws.seed, f"{self.draws.stream} {self.step} copy {number}")
-        twin._take_readings()  # the truth lies about the readings as they lie about the truth
         twin._imagined_out = {self._day(): self._opted_out}
         twin._imagine(periods, number)
         return twin

@@ -22,6 +22,7 @@ from dr_aggregator.loop.sites.siting import site_powers, site_profiles
 from dr_aggregator.market.operator import Operator
 from dr_aggregator.market.outcomes import OpfResult, Settlement
 
+_ROUNDING_MW = 1e-6
 _OF_THE_LAST_PERIOD = "buses", "prices", "vm_pu", "branches", "dc_loading_percent", "ac_loading_percent"
 
 
@@ -217,11 +218,17 @@ class OperatorParty:
         dispatches = {
             sender: Dispatch.send(
                 power_mw=None if name in self._lost else planned.get(name),
-                prices=prices.get(name) if name in self._want_prices else None,
+                prices=self._with_cap(name) if name in self._want_prices and self.plan else None,
             )
             for name, sender in self._senders.items()
         }
         return Reply("dispatch", dispatches)
+
+    def _with_cap(self, name: str) -> FloatArray:
+        """Return the plan's prices, plus that of slack where it breaks the aggregator's cap."""
+        planned = self._planned[name]
+        excess_mw = np.atleast_2d(planned["dispatch_mw"]).sum(axis=0) - self._truth.caps_mw.get(name, np.inf)
+        return planned["price"] + self._settings.slack_price * (excess_mw > _ROUNDING_MW)
 
     @contextmanager
     def _dated(self) -> Iterator[None]:

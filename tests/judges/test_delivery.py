@@ -1,6 +1,7 @@
 """What is dispatched is delivered, and a reserve is met as often as it says."""
 
 import itertools
+import re
 
 import pandas as pd
 import pytest
@@ -73,3 +74,21 @@ def test_room_for_a_reserve_gives_way_to_a_limit_once_a_plan_has_met_it(tmp_path
     assert pd.read_csv(tmp_path / "free" / "timeseries.csv")["realised_mw"][4:10].max() > 0.05
     assert free["reserve_income"] > held["reserve_income"] > 0
     assert pd.read_csv(tmp_path / "held" / "timeseries.csv")["realised_mw"][4:10].max() < 0.05 + 1e-6
+
+
+@pytest.mark.parametrize(
+    ("fleet", "noise"),
+    [
+        ('"battery", count = 30', "meter_noise = 0.03"),
+        ('"tcl", count = 30, deadband_k = 1.0', "temperature_noise_k = 0.2"),
+    ],
+)
+def test_tracking_filters_noisy_readings_and_calls_rest_on_the_filtered_state(tmp_path, fleet, noise):
+    reserve, runs = '[[reserve]]\naggregator = "town"\nhours = 0.5\ncall_chance = 0.5', {}
+    for tracking in (True, False):
+        path = town(tmp_path, noise, 1, tracking, minutes=30, mode="equilibrium", more=reserve)
+        path.write_text(re.sub(r"fleet = .*", f"fleet = [{{ kind = {fleet} }}]", path.read_text()))
+        runs[tracking] = dra.run_scenario(path, tmp_path / "out", overwrite=True)
+    assert runs[True]["undelivered_share"] < 0.25 * runs[False]["undelivered_share"]
+    for run in runs.values():  # the promise is not refuted
+        assert run["reserve_calls"] >= 5 and run["reserves"][0]["met_interval"][1] >= 0.9

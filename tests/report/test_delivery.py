@@ -33,7 +33,7 @@ def test_the_page_counts_switchings_and_plots_promised_against_met(tmp_path):
         "Calls met 66.7% 2 of 3, too few to judge",
         "north shed for 0.5 h 0.4000 6.000 3 2 90% 66.7% 20.8% to 93.9% too few calls to judge",
         "In 3 cases a load's band was too narrow",
-        "a wider deadband_k, or shorten min_run_minutes",
+        "Give it a wider deadband_k",
     ):
         assert text in words(page)
     plot = figure(page, "Promised against met")

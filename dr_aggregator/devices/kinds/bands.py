@@ -84,6 +84,10 @@ class BandedFleet(Fleet[Settings]):
         if error := self.disturbances.parameter_error:
             self._estimate = estimates.prior(len(self.numbers), [error * (k < uncertain) for k in range(3)])
             self.evolving += ("_estimate",)
+        if noise_k := self.disturbances.temperature_noise_k:
+            first_k = self._sensor_k(0)
+            self._errors = np.column_stack([first_k, first_k, np.full(len(first_k), noise_k**2)])
+            self.evolving += ("_errors",)
         if self._mass_ratio:
             self._mass_x = self._sign * self.setpoint_c  # it has the mean of the room's past
             self.evolving += ("_mass_x",)
@@ -110,13 +114,16 @@ class BandedFleet(Fleet[Settings]):
     def temperature_c(self) -> FloatArray:
         return self._sign * self._x
 
-    def _seen_x(self, step: int) -> FloatArray:
-        if not (noise_k := self.disturbances.temperature_noise_k):
+    def _sensor_k(self, step: int) -> FloatArray:
+        return self.disturbances.temperature_noise_k * self.draws.normal(f"sensor {step}", self.numbers)
+
+    def _seen_x(self, filtered: bool) -> FloatArray:
+        if not self.disturbances.temperature_noise_k:
             return self._x
-        return self._x + noise_k * self.draws.normal(f"sensor {step}", self.numbers)
+        return self._x + self._errors[:, estimates.FILTERED if filtered else estimates.READING]
 
     def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
-        x = self._seen_x(self.step) if noisy else self._x
+        x = self._seen_x(False) if noisy else self._x
         return super().meters(noisy) | {"temperature_c": self._sign * x}
 
     def parameters(self, true: bool = False) -> dict[str, FloatArray]:
@@ -127,10 +134,10 @@ class BandedFleet(Fleet[Settings]):
         self._cramped = 0
         self._adopt_estimate()
 
-    def _take_readings(self) -> None:
-        self._x = self._seen_x(self.step)
-
     def _imagine(self, periods: int, number: int) -> None:
+        if self.disturbances.temperature_noise_k:
+            normals = self.draws.normal("state", self.numbers)
+            self._x = estimates.imagined_state(self._x, self._errors, normals, (-np.inf, np.inf))
         if self.disturbances.parameter_error:
             normals = np.array([self.draws.normal(f"body {row}", self.numbers) for row in range(3)])
             self._true = self._told * estimates.sampled(self._estimate, normals)
@@ -187,7 +194,7 @@ class BandedFleet(Fleet[Settings]):
         e_min, e_max = np.empty((count, horizon)), np.empty((count, horizon))
         relaxed, cramped = np.empty((2, count), np.bool_)
         forcing = self._forcing(horizon)
-        given = self.model, self._seen_x(self.step), forcing, hours * MW, self._guard()
+        given = self.model, self._seen_x(self.surroundings.tracking), forcing, hours * MW, self._guard()
         over_loads(corridors, count, *given, e_min, e_max, relaxed, cramped)
         self._cramped = int(cramped.sum())
         p_max, scale = self.range_kw[:, None] * MW, None
@@ -201,12 +208,18 @@ class BandedFleet(Fleet[Settings]):
     def preferred_mw(self, periods: int) -> FloatArray:
         out = np.empty((len(self.numbers), periods))
         over_loads(
-            hold_setpoints, len(out), self.model, self._seen_x(self.step), self._forcing(periods), MW, out
+            hold_setpoints,
+            len(out),
+            self.model,
+            self._seen_x(self.surroundings.tracking),
+            self._forcing(periods),
+            MW,
+            out,
         )
         return out
 
     def _limits_kw(self, start: float) -> FloatArray:
-        rooms, forcing, x = self.model, self._forcing(1), self._seen_x(self.step)
+        rooms, forcing, x = self.model, self._forcing(1), self._seen_x(self.surroundings.tracking)
         idle, keep = self._idle(forcing, 0), rooms.retention ** (1 - start)
         drift, per_kw = idle + (x - idle) * keep, (1 - keep) * rooms.k_per_kw * forcing.cop_factor[0]
         half_k = rooms.half_band

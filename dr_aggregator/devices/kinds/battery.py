@@ -61,27 +61,35 @@ class BatteryFleet(Fleet[BatterySettings]):
                 np.zeros((len(self.soc), 2)),
             )
             self.evolving += ("_estimate", "_shown")
+        if self.disturbances.meter_noise:  # the first state is a setting, and so known
+            self._errors = np.column_stack([self._gauge_error(0), *np.zeros((2, len(self.soc)))])
+            self.evolving += ("_errors",)
 
     def meters(self, noisy: bool = False) -> dict[str, FloatArray]:
-        return super().meters(noisy) | {"soc": self._seen_soc(self.step) if noisy else self.soc.copy()}
+        return super().meters(noisy) | {"soc": self._seen_soc(False) if noisy else self.soc.copy()}
 
-    def _seen_soc(self, step: int) -> FloatArray:
-        if not (noise := self.disturbances.meter_noise):
+    def _seen_soc(self, filtered: bool) -> FloatArray:
+        if not self.disturbances.meter_noise:
             return self.soc.copy()
-        return np.clip(self.soc + noise * self.draws.normal(f"meter soc {step}", self.numbers), 0.0, 1.0)
+        return np.clip(
+            self.soc + self._errors[:, estimates.FILTERED if filtered else estimates.READING], 0.0, 1.0
+        )
+
+    def _gauge_error(self, step: int) -> FloatArray:
+        return self.disturbances.meter_noise * self.draws.normal(f"meter soc {step}", self.numbers)
 
     def _known(self) -> _Cells:
         """Return the batteries as the plan sees them."""
-        cells = _Cells(self._seen_soc(self.step), self.capacity_kwh, self.max_power_kw)
+        cells = _Cells(self._seen_soc(self.tracking), self.capacity_kwh, self.max_power_kw)
         if not (self.tracking and self.disturbances.parameter_error):
             return cells
         capacity_kwh = self.capacity_kwh * estimates.factors(self._estimate)[0]
         return _Cells(cells.soc, capacity_kwh, self.max_power_kw * estimates.power_factor(self._shown))
 
-    def _take_readings(self) -> None:
-        self.soc = self._seen_soc(self.step)
-
     def _imagine(self, periods: int, number: int) -> None:
+        if self.disturbances.meter_noise:
+            normals = self.draws.normal("state", self.numbers)
+            self.soc = estimates.imagined_state(self.soc, self._errors, normals, (0.0, 1.0))
         if error := self.disturbances.parameter_error:
             capacity, power = (self.draws.normal(name, self.numbers) for name in ("capacity", "power"))
             self._true_capacity_kwh = self.capacity_kwh * estimates.sampled(self._estimate, capacity[None])[0]
@@ -141,7 +149,7 @@ class BatteryFleet(Fleet[BatterySettings]):
         return float((energy_kwh / self._efficiency[0]).sum())
 
     def _open(self, replanned: bool) -> None:
-        self._soc_before, self._gain_kwh = self._seen_soc(self.step), np.zeros(len(self.soc))
+        self._soc_before, self._gain_kwh = self._seen_soc(False), np.zeros(len(self.soc))
 
     def draw(self, setpoints_kw: FloatArray, start: float, end: float) -> FloatArray:
         cells, wish_kw = (
@@ -151,19 +159,27 @@ class BatteryFleet(Fleet[BatterySettings]):
         power_kw = np.clip(wish_kw, *self._range_kw(cells, start, end))
         gain_kwh = stored_by(power_kw, *self._efficiency) * (end - start) * self.timeline.step_hours
         self.soc = self._kept(start) * self.soc + gain_kwh / cells.capacity_kwh
+        self._gain_kwh += gain_kwh
         if self.disturbances.parameter_error:
-            self._gain_kwh += gain_kwh
             drawn = np.abs(power_kw)
             held_back = (drawn == cells.power_kw) & (np.abs(wish_kw) > drawn + NOISE)
             estimates.note_power(self._shown, self.members(), drawn / self.max_power_kw, held_back)
         return power_kw
 
     def _close(self) -> dict[str, Any]:
-        if self.disturbances.parameter_error:
-            rise = self._gain_kwh / (self.capacity_kwh * estimates.factors(self._estimate)[0])
-            surprise = self._seen_soc(self.step + 1) - self._retention * self._soc_before - rise
-            noise = self.disturbances.meter_noise**2 * (2 + rise**2) + NOISE
-            estimates.learn(self._estimate, -rise[None], surprise, noise)
+        error, noise = self.disturbances.parameter_error, self.disturbances.meter_noise
+        if error or noise:
+            capacity_kwh = self.capacity_kwh * (estimates.factors(self._estimate)[0] if error else 1.0)
+            rise = self._gain_kwh * self.meter_factor("mean") / capacity_kwh
+        if noise:
+            doubt = (noise * rise) ** 2 + (estimates.variance(self._estimate, rise[None]) if error else 0.0)
+            drift, reading = rise - self._gain_kwh / self._true_capacity_kwh, self._gauge_error(self.step + 1)
+            estimates.read_again(self._errors, self._retention, drift, doubt, reading, noise**2)
+            at_limit = (self.soc < self._min_soc + NOISE) | (self.soc > 1 - NOISE)  # which it reports
+            self._errors[at_limit, estimates.FILTERED :] = 0.0
+        if error:
+            surprise = self._seen_soc(False) - self._retention * self._soc_before - rise
+            estimates.learn(self._estimate, -rise[None], surprise, noise**2 * (2 + rise**2) + NOISE, error)
         return levels(self.soc) | {
             "stored_kwh": float((self.soc * self._true_capacity_kwh / self._efficiency[0]).sum())
         }

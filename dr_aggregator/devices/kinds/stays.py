@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -173,12 +173,18 @@ class SessionFleet(Fleet[Settings]):
         super().restore(state)
         self._last_listed = None
 
-    def _take_readings(self) -> None:
-        self.charged_kwh = self._seen_kwh(np.arange(self.entry_count))
+    def imagined(self, periods: int, number: int, call_kw: FloatArray) -> Self:
+        """The copy starts from the readings, about which `_imagine` then spreads the truth."""
+        true_kwh, self.charged_kwh = self.charged_kwh, self._seen_kwh(np.arange(self.entry_count))
+        try:
+            return super().imagined(periods, number, call_kw)
+        finally:
+            self.charged_kwh = true_kwh
 
     def _imagine(self, periods: int, number: int) -> None:
         """Stays that it knows nothing of yet are left out, and imagined ones follow the others."""
         now_h, until_h = (at * self.timeline.step_hours for at in (self.step, self.step + periods))
+        self.charged_kwh = self._seen_kwh(np.arange(self.entry_count))
         habits = self._habits if self._expects else None
         known = self._present(1e-9 if self._expects else periods)
         self.stays, self.charged_kwh, self.call_kw = (

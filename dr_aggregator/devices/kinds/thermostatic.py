@@ -60,7 +60,7 @@ class ThermostaticFleet(BandedFleet[Settings]):
             self._owed_kwh[:] = 0.0
         self._rest_h = self.timeline.step_hours
         self.note_correction()
-        self._x_before, self._seen_before = self._x.copy(), self._seen_x(self.step).copy()
+        self._x_before, self._seen_before = self._x.copy(), self._seen_x(False).copy()
         self._violation_kh, self._switchings, self._mean_x, self._from_mass = np.zeros((4, len(self.numbers)))
 
     def note_correction(self) -> None:
@@ -125,20 +125,28 @@ class ThermostaticFleet(BandedFleet[Settings]):
 
     def _learn(self, trusted: BoolArray | bool = True) -> None:
         """Compare the period's change of temperature with the model's, at the metered power and weather."""
-        if not self.disturbances.parameter_error:
-            return
         hours, errors = self.timeline.step_hours, self.disturbances
-        bodies, power_kw = (
-            self._told * estimates.factors(self._estimate),
-            self.power_kw * self.meter_factor("mean"),
+        if not (errors.parameter_error or errors.temperature_noise_k):
+            return
+        bodies = self._told * (estimates.factors(self._estimate) if errors.parameter_error else 1.0)
+        rate, gradient = self._rate(
+            bodies, self._acting, self._mean_x, self.power_kw * self.meter_factor("mean")
         )
-        rate, gradient = self._rate(bodies, self._acting, self._mean_x, power_kw)
-        surprise = (self._seen_x(self.step + 1) - self._seen_before - self._from_mass) / hours - rate
-        noise = (
-            2 * (errors.temperature_noise_k / hours) ** 2 + (errors.meter_noise * gradient[2]) ** 2 + NOISE
-        )
-        estimates.learn(self._estimate, gradient * trusted, surprise, noise)
-        self._adopt_estimate()
+        change, metering = rate * hours + self._from_mass, (errors.meter_noise * gradient[2]) ** 2
+        if errors.temperature_noise_k:
+            doubt = metering + (
+                estimates.variance(self._estimate, gradient) if errors.parameter_error else 0.0
+            )
+            doubt = np.where(trusted, doubt * hours**2, self.deadband_k**2)
+            drift, noise_k = change - (self._x - self._x_before), self._sensor_k(self.step + 1)
+            estimates.read_again(
+                self._errors, self.model.retention, drift, doubt, noise_k, errors.temperature_noise_k**2
+            )
+        if errors.parameter_error:
+            surprise = (self._seen_x(False) - self._seen_before - change) / hours
+            noise = 2 * (errors.temperature_noise_k / hours) ** 2 + metering + NOISE
+            estimates.learn(self._estimate, gradient * trusted, surprise, noise, errors.parameter_error)
+            self._adopt_estimate()
 
     def _details(self, violation_kh: FloatArray) -> dict[str, Any]:
         """Return the fields of `Reading` for the period that has just been run."""

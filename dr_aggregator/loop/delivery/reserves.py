@@ -23,6 +23,7 @@ from dr_aggregator.schema import Array, Model
 
 _SIGN = {"shed": -1.0, "absorb": 1.0}
 _SPIKE = 10.0  # times the median price; the price of slack is hundreds of times more
+_LEAST_OFFER = 1e-3  # of the most that the loads can draw now; a smaller one would flatter the share met
 _ROUNDING = 1e-6  # of the fleet's power, which is kept off an offer
 
 
@@ -124,7 +125,8 @@ class Desk:
         """Size each reserve by a rehearsal, against the `plan`'s dispatch and prices, and start any call."""
         plan_mw, prices = plan
         self._prices = prices if self._prices is None else _with_spikes(prices, self._prices)
-        calls = []
+        calls, reach = [], portfolio.reach()
+        least_mw = _LEAST_OFFER * float(np.abs([reach.least, reach.most]).max(axis=0).sum())
         for number, (way, reserve) in enumerate(self._reserves.items(), -len(self._reserves)):
             periods, sign = self._periods[way], _SIGN[way]
             aim = call_plan(portfolio, plan_mw, self._prices, periods, way)
@@ -151,7 +153,7 @@ class Desk:
             base_mw = np.atleast_2d(plan_mw)[:, :periods].sum(axis=0)
             delivered_mw = (sign * (drawn_mw - base_mw)).min(axis=1)
             noise_mw = _ROUNDING * max(np.abs(base_mw).max(), aim.mw)
-            if (offered_mw := self._calibrations[way].offer(delivered_mw) - noise_mw) <= noise_mw:
+            if (offered_mw := self._calibrations[way].offer(delivered_mw) - noise_mw) <= least_mw:
                 continue
             self._offers_mw[way] = offered_mw
             # A call that would outlast the run could not be judged.

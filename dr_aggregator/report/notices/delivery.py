@@ -73,8 +73,9 @@ def tracking_advice(shares: Mapping[str, float], has_outer_bids: bool) -> str:
 
 def cramped_advice(cases: str) -> str:
     return (
-        f"In {cases} a load's band was too narrow for the ripple of a minimum run, so it bid no flexibility "
-        "in that step. Give it a wider deadband_k, or shorten min_run_minutes."
+        f"In {cases} a load's band was too narrow for its guard band, so it bid no flexibility in that step. "
+        "Give it a wider deadband_k. The guard band covers what the model does not know and, with switching, "
+        "the ripple of a minimum run, which a lower min_run_minutes shortens."
     )
 
 

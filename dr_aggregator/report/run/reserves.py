@@ -48,7 +48,7 @@ def calibration(reserves: Sequence[Reserve]) -> Figures:
     yield Captioned(
         figure,
         "Promised against met, with 95% confidence intervals. Below the diagonal, a reserve offered too "
-        f"much. Above it, it could have offered more, unless nothing was uncertain.{hollow}",
+        f"much. Above it, it could have offered more, unless most outcomes were certain.{hollow}",
     )
 
 
