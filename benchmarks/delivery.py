@@ -14,12 +14,18 @@ from tests.judges.delivery import ALL, MORE, SWITCHING, TARIFF, calls, compared,
 
 # Each seed has a day and a start hour of its own.
 DAYS = {11: "06-04T00", 12: "06-29T06", 13: "07-18T12", 14: "08-07T18", 15: "09-03T09"}
+FEEDER = {
+    "net": "case33bw",
+    "place": 'buses = "loads"',
+}  # in DC it has no limit, so the ideal saving is the same
 CASES = {
-    "switching": (SWITCHING, False),
-    "switching, tracking": (SWITCHING, True),
-    "all": (ALL, False),
-    "all, tracking": (ALL, True),
-    "all and more, tracking": (MORE, True),
+    "switching": (SWITCHING, False, {}),
+    "switching, tracking": (SWITCHING, True, {}),
+    "switching, tracking, 32 buses": (SWITCHING, True, FEEDER),
+    "all": (ALL, False, {}),
+    "all, tracking": (ALL, True, {}),
+    "all, tracking, 32 buses": (ALL, True, FEEDER),
+    "all and more, tracking": (MORE, True, {}),
 }
 
 
@@ -34,8 +40,8 @@ def tracking(prices: str | None, scale: float = 1.0) -> Iterator[Row]:
         }
         with TemporaryDirectory() as folder:
             ideal = compared(Path(folder), "", seed, **keys)["saving"]
-            for name, (disturbances, tracks) in CASES.items():
-                run = compared(Path(folder), disturbances, seed, tracks, **keys)
+            for name, (disturbances, tracks, place) in CASES.items():
+                run = compared(Path(folder), disturbances, seed, tracks, **keys | place)
                 rows.append({"case": name, "share_of_ideal": run.pop("saving") / ideal} | run)
     for name, runs in pd.DataFrame(rows).groupby("case", sort=False):
         worst = {"most_undelivered": runs["undelivered"].max(), "least_share": runs["share_of_ideal"].min()}
@@ -44,12 +50,11 @@ def tracking(prices: str | None, scale: float = 1.0) -> Iterator[Row]:
 
 def step(scale: float = 1.0) -> Iterator[Row]:
     reserve = '[[reserve]]\naggregator = "town"\ndirection = "absorb"\ncall_chance = 0'
-    feeder = {"net": "case33bw", "place": 'buses = "loads"'}
     for name, disturbances, count, hours, keys in (
         ("switching", SWITCHING, 500, 12, {}),
         ("switching, outer", SWITCHING, 500, 12, {"mode": "outer"}),
         ("all", ALL, 500, 12, {}),
-        ("all, 32 buses", ALL, 500, 6, feeder),
+        ("all, 32 buses", ALL, 500, 6, FEEDER),
         ("switching", SWITCHING, 100_000, 1.5, {"net": "case118"}),
         ("all", ALL, 100_000, 1.5, {"net": "case118"}),
         ("all, and a reserve", ALL, 500, 6, {"more": reserve}),

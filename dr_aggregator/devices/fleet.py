@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dr_aggregator.devices.draws import Draws
-from dr_aggregator.devices.policies import Policy, PolicyInput, apply_policy, equitable
+from dr_aggregator.devices.policies import POLICIES, Policy, PolicyInput, apply_policy, equitable
 from dr_aggregator.devices.ramps import ramp_limited
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import Disturbances, FleetSettings
@@ -267,7 +267,11 @@ class Fleet(ABC, Generic[Settings]):
         sharing = apply_policy(
             policy,
             PolicyInput(
-                lambda: self._mix[1].copy() if self._mix else self.preferred_mw(self.timeline.horizon),
+                lambda: (
+                    self._mix[1]
+                    if self._mix and policy in POLICIES.values()
+                    else self.preferred_mw(self.timeline.horizon)
+                ),
                 self.range_kw[members] * MW,
                 self.burden_h[members],
                 discomfort[members],

@@ -84,7 +84,10 @@ def test_room_for_a_reserve_gives_way_to_a_limit_once_a_plan_has_met_it(tmp_path
     ],
 )
 def test_tracking_filters_noisy_readings_and_calls_rest_on_the_filtered_state(tmp_path, fleet, noise):
-    reserve, runs = '[[reserve]]\naggregator = "town"\nhours = 0.5\ncall_chance = 0.5', {}
+    reserve, runs = (
+        '[[reserve]]\naggregator = "town"\ndirection = "absorb"\nhours = 0.5\ncall_chance = 0.5',
+        {},
+    )
     for tracking in (True, False):
         path = town(tmp_path, noise, 1, tracking, minutes=30, mode="equilibrium", more=reserve)
         path.write_text(re.sub(r"fleet = .*", f"fleet = [{{ kind = {fleet} }}]", path.read_text()))

@@ -4,7 +4,7 @@ import numpy as np
 
 from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.flexibility.arrays import BoolArray, FloatArray
-from dr_aggregator.flexibility.kernels.threads import Jobs, kernel, over_loads
+from dr_aggregator.flexibility.kernels.threads import Jobs, inlined, kernel, over_loads
 from dr_aggregator.flexibility.sets.general import PolytopeLoads
 from dr_aggregator.flexibility.sets.polytope import Polytope
 from dr_aggregator.flexibility.sets.storage import StorageLoads
@@ -30,19 +30,26 @@ def expected_set(
         rows = zip(loads.polytopes, chance, own, strict=True)
         return PolytopeLoads([Polytope(p.A, q * p.b + (1 - q) * (p.A @ x)) for p, q, x in rows])
     arrays, names = loads.arrays(), ("p_min", "p_max", "e_min", "e_max")
-    bounds = np.array([np.broadcast_to(arrays.pop(name), own.shape) for name in names])
+    given = tuple(arrays.pop(name) for name in names)
+    bounds = tuple(np.empty(own.shape) for _ in names)
     links = (arrays[name] for name in ("retention", "e_start", "charge_efficiency", "discharge_efficiency"))
     scale = arrays.get("power_scale", np.ones(loads.periods))
-    over_loads(_mix, loads.count, bounds, chance, own, 1 / scale, *links, loads.step_hours, light=True)
+    over_loads(_mix, loads.count, given, bounds, chance, own, 1 / scale, *links, loads.step_hours, light=True)
     return StorageLoads(
         **dict(zip(names, bounds, strict=True)), **arrays, step_hours=loads.step_hours, copy=False
     )
 
 
+@inlined
+def _at(bound: FloatArray, load: int, period: int) -> float:
+    return bound[min(load, bound.shape[0] - 1), min(period, bound.shape[1] - 1)]
+
+
 @kernel
 def _mix(
     jobs: Jobs,
-    bounds: FloatArray,
+    given: tuple[FloatArray, ...],
+    bounds: tuple[FloatArray, ...],
     chance: FloatArray,
     own: FloatArray,
     unscale: FloatArray,
@@ -52,19 +59,20 @@ def _mix(
     discharge: FloatArray,
     hours: float,
 ) -> None:
-    last = own.shape[1] - 1
+    last, (p_min, p_max, e_min, e_max) = own.shape[1] - 1, bounds
     for _, first, end in jobs:
         for i in range(first, end):
-            q, energy, rises, ceiling = chance[i], start[i], retention[i] == 1.0, bounds[3, i, last]
+            q, energy, rises, ceiling = chance[i], start[i], retention[i] == 1.0, _at(given[3], i, last)
             for t in range(last + 1):
-                rises = rises and min(bounds[0, i, t], own[i, t]) >= 0.0
-                rises = rises and (t == last or (bounds[2, i, t] <= start[i] and bounds[3, i, t] >= ceiling))
+                least, floor, top = _at(given[0], i, t), _at(given[2], i, t), _at(given[3], i, t)
+                rises = rises and min(least, own[i, t]) >= 0.0
+                rises = rises and (t == last or (floor <= start[i] and top >= ceiling))
                 power = own[i, t] * unscale[t]
-                energy = retention[i] * energy + hours * power * (
-                    charge[i] if power > 0 else 1 / discharge[i]
-                )
-                for row in range(4):
-                    bounds[row, i, t] = q * bounds[row, i, t] + (1 - q) * (power if row < 2 else energy)
+                stored = power * charge[i] if power > 0 else power / discharge[i]
+                energy = retention[i] * energy + hours * stored
+                p_min[i, t] = q * least + (1 - q) * power
+                p_max[i, t] = q * _at(given[1], i, t) + (1 - q) * power
+                e_min[i, t], e_max[i, t] = q * floor + (1 - q) * energy, q * top + (1 - q) * energy
             if rises:  # only its last bounds on energy count, and without the others it keeps its quick form
                 for t in range(last):
-                    bounds[2, i, t], bounds[3, i, t] = start[i], bounds[3, i, last]
+                    e_min[i, t], e_max[i, t] = start[i], e_max[i, last]
