@@ -46,7 +46,7 @@ def test_the_examples_of_control_run(tmp_path, monkeypatch):
 def test_the_examples_of_tracking_and_reserves_deliver(tmp_path):
     text = blocks("docs/tracking.md", "toml")[0] + blocks("docs/reserves.md", "toml")[0]
     (tmp_path / "s.toml").write_text(text.replace("hours = 8", "hours = 2"))
-    summary = dra.run_scenario(tmp_path / "s.toml")
+    summary = dra.run_scenario(tmp_path / "s.toml", tmp_path / "out")
     assert summary["undelivered_share"] < 0.05 and summary["reserve_income"] > 0
 
 
