@@ -244,8 +244,8 @@ class Fleet(ABC, Generic[Settings]):
         twin._imagine(periods, number)
         return twin
 
-    def track(self, tracking: bool) -> None:
-        self.tracking = tracking
+    def stop_tracking(self) -> None:
+        self.tracking = False
 
     def offer(self, policy: Policy = equitable) -> tuple[LoadSet, Sharing] | None:
         """Return the set for the coming horizon and how to share within it; None if no device takes part.
@@ -359,9 +359,8 @@ class Fleet(ABC, Generic[Settings]):
         elif setpoints_mw is not None:
             if np.shape(setpoints_mw) != members.shape:
                 raise InputError(f"there are {np.size(setpoints_mw)} setpoints for {len(members)} loads")
-            setpoints_mw = (
-                self.setpoints_for(setpoints_mw[:, None])[:, 0] if self._mix and replanned else setpoints_mw
-            )
+            if replanned:
+                setpoints_mw = self.setpoints_for(setpoints_mw[:, None])[:, 0]
         self._controlled = setpoints_mw is not None
         self._loads = self._held_mw = self._mix = None
         alone = self._unreached()[members] if self._controlled else np.ones(len(members), np.bool_)

@@ -11,7 +11,6 @@ import numpy as np
 
 from dr_aggregator.devices.draws import Draws
 from dr_aggregator.devices.reading import Reading
-from dr_aggregator.devices.tracking.period import slot_count
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profiles, shifted
 from dr_aggregator.loop.delivery.correction import run_period
@@ -61,11 +60,9 @@ class AggregatorParty:
                 f"aggregator {settings.name!r}: the {run.mode} mode has no bid to put a margin on"
             )
         self._portfolio = Portfolio([], self.settings)
-        self._whole: Portfolio | None = (
-            None  # with the room that is kept for reserves, if they may be offered
-        )
+        self._whole: Portfolio | None = None  # with the room kept for reserves, if they may be offered
         self.has_reserves, self._desk, self._step = bool(reserves), Desk(settings.name, reserves, run), 0
-        self._corrections = slot_count(run.disturbances, run.step_minutes) - 1 if settings.tracking else 0
+        self._corrections = run.corrections if settings.tracking else 0
         self._tracking: list[str] = []  # the senders that take corrections
         # With tracking: what the operator will assume if the bid is lost, and what the loads then keep to.
         self._plan_mw: FloatArray | None = None

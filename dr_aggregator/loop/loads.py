@@ -13,7 +13,6 @@ from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.devices.shards.fleet import ShardedFleet
 from dr_aggregator.devices.tracking.calls import Calls
-from dr_aggregator.devices.tracking.period import slot_count
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
 from dr_aggregator.loop.messages import Detail, Name, Offer, Report, Request, Response, Setpoints
@@ -78,7 +77,7 @@ class FleetParty:
         surroundings = Surroundings(
             run.timeline, run.seed, options.name, ambient_c, run.disturbances, options.tracking, sites
         )
-        self._corrections = slot_count(run.disturbances, run.step_minutes) - 1 if options.tracking else 0
+        self._corrections = run.corrections if options.tracking else 0
         self._corrections_left = 0  # in the period that is running
         self._reluctance = options.reluctance
         self.reading = Reading()  # of the last period
@@ -168,7 +167,7 @@ class FleetParty:
     def stop_tracking(self) -> None:
         """From now on, offer the plain sets."""
         self._offer, self._corrections = None, 0
-        self.fleet.track(False)
+        self.fleet.stop_tracking()
 
     def enlist(self) -> None:
         """Offer the set in the coming period, whatever the mode."""

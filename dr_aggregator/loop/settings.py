@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from dr_aggregator.devices.settings import Disturbances
 from dr_aggregator.devices.timeline import Timeline
+from dr_aggregator.devices.tracking.period import slot_count
 from dr_aggregator.loop.modes import MODES
 from dr_aggregator.schema import Model, suggestion
 
@@ -95,6 +96,11 @@ class RunSettings(Timing):
 
     start: datetime = Field(alias="start_date")
     disturbances: Disturbances = Field(default_factory=Disturbances)
+
+    @property
+    def corrections(self) -> int:
+        """How many a tracked period has. An aggregator and its fleets must agree on it."""
+        return slot_count(self.disturbances, self.step_minutes) - 1
 
     @model_validator(mode="after")
     def _setpoints_arrive(self) -> Self:

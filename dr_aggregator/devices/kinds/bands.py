@@ -91,13 +91,13 @@ class BandedFleet(Fleet[Settings]):
         if self._mass_ratio:
             self._mass_x = self._sign * self.setpoint_c  # it has the mean of the room's past
             self.evolving += ("_mass_x",)
-        self._adopt_estimate()
+        self._planned, self.model = told, self._rooms(told)
 
     def _adopt_estimate(self) -> None:
-        """Set the bodies and the model that plans use. Only a fleet that tracks uses what it has learnt."""
-        learns = self.surroundings.tracking and self.disturbances.parameter_error
-        self._planned = self._told * estimates.factors(self._estimate) if learns else self._told
-        self.model = self._rooms(self._planned)
+        """Only a fleet that tracks plans with what it has learnt."""
+        if self.surroundings.tracking and self.disturbances.parameter_error:
+            self._planned = self._told * estimates.factors(self._estimate)
+            self.model = self._rooms(self._planned)
 
     def _rooms(self, bodies: FloatArray) -> Rooms:
         resistance, capacitance, cop = bodies

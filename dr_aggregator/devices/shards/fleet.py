@@ -16,10 +16,10 @@ from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.settings import FleetSettings
 from dr_aggregator.devices.shards.sets import ShardedLoads
 from dr_aggregator.devices.shards.worker import Shard, ShardError
-from dr_aggregator.devices.tracking.calls import Direction
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, Indices
 from dr_aggregator.flexibility.sets.interface import (
+    Direction,
     LoadSet,
     Sharing,
 )
@@ -86,8 +86,8 @@ class ShardedFleet:
     def unserved_mwh(self) -> float:
         return sum(self.call("tell", "unserved_mwh"))
 
-    def track(self, tracking: bool) -> None:
-        self.call("tell", "track", tracking)
+    def stop_tracking(self) -> None:
+        self.call("tell", "stop_tracking")
 
     def let_finish(self) -> None:
         self.call("tell", "let_finish")

@@ -9,9 +9,10 @@ import numpy as np
 from dr_aggregator.devices.fleet import MW
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.devices.shards.answers import Answers
-from dr_aggregator.devices.tracking.calls import Calls, Direction
+from dr_aggregator.devices.tracking.calls import Calls
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray
+from dr_aggregator.flexibility.sets.interface import Direction
 from dr_aggregator.flexibility.sets.placement import Placement
 
 

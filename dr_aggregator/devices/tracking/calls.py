@@ -3,16 +3,13 @@
 In a call each device keeps to the profile that it got at the start, so that copies can do just the same.
 """
 
-from typing import Literal
-
 import numpy as np
 
 from dr_aggregator.devices.fleet import MW, Fleet
 from dr_aggregator.devices.reading import Reading
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray
-
-Direction = Literal["shed", "absorb"]
+from dr_aggregator.flexibility.sets.interface import Direction
 
 
 class Calls:

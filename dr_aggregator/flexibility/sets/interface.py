@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -192,6 +192,10 @@ class LinearForm:
     row_upper: FloatArray
     lower: FloatArray
     upper: FloatArray
+
+
+Direction = Literal["shed", "absorb"]
+SIGNS = {"shed": -1.0, "absorb": 1.0}  # of a reserve's change in power
 
 
 class Room(NamedTuple):

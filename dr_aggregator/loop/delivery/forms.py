@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from dr_aggregator.devices.tracking.calls import Direction
+from dr_aggregator.flexibility.sets.interface import Direction
 from dr_aggregator.schema import Array, Model
 
 MOST_COPIES = 99

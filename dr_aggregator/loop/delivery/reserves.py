@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import Field
 
 from dr_aggregator.devices.draws import Draws
-from dr_aggregator.devices.tracking.calls import Direction
 from dr_aggregator.errors import InputError, RunError
 from dr_aggregator.flexibility.arrays import FloatArray, shifted
+from dr_aggregator.flexibility.sets.interface import SIGNS, Direction
 from dr_aggregator.loop.delivery.calibration import Calibration, copies_for
 from dr_aggregator.loop.delivery.forms import Call, Heard, Rehearsal, ReserveRow, Round
 from dr_aggregator.loop.messages import Request, Response
@@ -21,7 +21,6 @@ from dr_aggregator.market.reserves.capacity import call_plan
 from dr_aggregator.market.reserves.room import Product, with_room
 from dr_aggregator.schema import Array, Model
 
-_SIGN = {"shed": -1.0, "absorb": 1.0}
 _SPIKE = 10.0  # times the median price; the price of slack is hundreds of times more
 _LEAST_OFFER = 1e-3  # of the most that the loads can draw now; a smaller one would flatter the share met
 _ROUNDING = 1e-6  # of the fleet's power, which is kept off an offer
@@ -128,7 +127,7 @@ class Desk:
         calls, reach = [], portfolio.reach()
         least_mw = _LEAST_OFFER * float(np.abs([reach.least, reach.most]).max(axis=0).sum())
         for number, (way, reserve) in enumerate(self._reserves.items(), -len(self._reserves)):
-            periods, sign = self._periods[way], _SIGN[way]
+            periods, sign = self._periods[way], SIGNS[way]
             aim = call_plan(portfolio, plan_mw, self._prices, periods, way)
             if aim.profiles_mw is None:
                 continue
@@ -194,7 +193,7 @@ class Desk:
         self._prices = None if self._prices is None else shifted(self._prices.T).T
         if call := self._call:
             way = call["direction"]
-            moved_mw = float(_SIGN[way] * (realised_mw - call["base_mw"][call["period"]]))
+            moved_mw = float(SIGNS[way] * (realised_mw - call["base_mw"][call["period"]]))
             call["delivered_mw"] = min(moved_mw, call["delivered_mw"]) if call["period"] else moved_mw
             call["period"], call["total_mw"] = call["period"] + 1, shifted(call["total_mw"].T).T
             if call["period"] < self._periods[way]:

@@ -1,20 +1,17 @@
 """The most that loads can shed or absorb against their plan, and the profiles with which they do it."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.aggregation import Aggregation
 from dr_aggregator.flexibility.arrays import FloatArray
-from dr_aggregator.flexibility.sets.interface import Sharing
+from dr_aggregator.flexibility.sets.interface import SIGNS, Direction, Sharing
 from dr_aggregator.flexibility.splitting.window import signals_for_window
 from dr_aggregator.market.aggregator import Portfolio
 from dr_aggregator.market.price_takers import as_site_rows
 from dr_aggregator.market.reserves.moves import GAP, Moves
-
-Direction = Literal["shed", "absorb"]
 
 _RELUCTANCE = 0.05  # of the highest price: what would move a load across its range in the rebound
 
@@ -28,11 +25,11 @@ class CallPlan:
 
 def sign_of(direction: Direction, periods: int, horizon: int) -> float:
     """Return the sign of a call's change in power, once the reserve is checked."""
-    if direction not in ("shed", "absorb"):
+    if direction not in SIGNS:
         raise InputError(f'direction is {direction!r}; give "shed" or "absorb"')
     if not 1 <= periods <= horizon:
         raise InputError(f"a reserve lasts {periods} periods; give from 1 to the horizon's {horizon}")
-    return 1.0 if direction == "absorb" else -1.0
+    return SIGNS[direction]
 
 
 def call_plan(

@@ -7,10 +7,11 @@ import numpy as np
 
 from dr_aggregator.errors import InputError
 from dr_aggregator.flexibility.arrays import FloatArray, as_profile
+from dr_aggregator.flexibility.sets.interface import Direction
 from dr_aggregator.flexibility.splitting.pooled import signals_for_sum
 from dr_aggregator.market.aggregator import Bidding, Offered
 from dr_aggregator.market.price_takers import as_site_rows, placed
-from dr_aggregator.market.reserves.capacity import Direction, sign_of
+from dr_aggregator.market.reserves.capacity import sign_of
 from dr_aggregator.market.reserves.outline import Outline
 
 # Narrowing binds the market to a forecast, so it has to gain something.
