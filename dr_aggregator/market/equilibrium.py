@@ -107,6 +107,7 @@ def find_equilibrium(
                 rough = False
 
     chosen, priced = search.best, search.best.solution
+    bounding = priced
     if search.has_met and priced is not first:
         solution = opf.solution_at(chosen.answered_mw) if opf.limits else priced
     else:
@@ -114,12 +115,13 @@ def find_equilibrium(
         tried = [(serve(found.answered_mw), found) for found in [chosen, *stages]]
         solution, chosen = min(tried, key=lambda pair: pair[0].cost)
         priced = chosen.solution
+        bounding = priced if np.isfinite(priced.bound) else solution  # a guess bounds nothing
         solution = replace(solution, draw_prices=priced.draw_prices)
         if priced.node_prices.size:  # a guess has none
             solution = replace(solution, node_prices=priced.node_prices, site_prices=priced.site_prices)
-    cheapest, change_mw = (yield questions(priced, "cheapest")), fixed_mw - priced.draw_mw
+    cheapest, change_mw = (yield questions(bounding, "cheapest")), fixed_mw - bounding.draw_mw
     change_mw[:, search.sites] += np.vstack([cheapest[name] for name in names]).T
-    bound = max(least_cost, priced.bound + opf.step_hours * float(np.sum(priced.draw_prices * change_mw)))
+    bound = max(least_cost, bounding.bound + opf.step_hours * float(np.sum(bounding.draw_prices * change_mw)))
     mismatch_mw = (
         0.0 if search.has_met else max(float(np.abs(chosen.answered_mw - priced.draw_mw).max()), 1e-12)
     )

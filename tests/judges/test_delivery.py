@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import dr_aggregator as dra
+from dr_aggregator.market import equilibrium
 from tests.judges.delivery import ALL, SWITCHING, TARIFF, calls, compared, smard, town
 
 pytestmark = pytest.mark.slow
@@ -95,3 +96,13 @@ def test_tracking_filters_noisy_readings_and_calls_rest_on_the_filtered_state(tm
     assert runs[True]["undelivered_share"] < 0.25 * runs[False]["undelivered_share"]
     for run in runs.values():  # the promise is not refuted
         assert run["reserve_calls"] >= 5 and run["reserves"][0]["met_interval"][1] >= 0.9
+
+
+def test_a_search_that_stalls_at_its_first_guess_has_a_finite_gap(tmp_path, monkeypatch):
+    def stall(search):
+        raise equilibrium.StalledError("no step")
+
+    monkeypatch.setattr(equilibrium.Search, "next_trial", stall)
+    keys = {"count": 30, "minutes": 60, "hours": 3, "mode": "equilibrium", "place": "buses = [2, 4]"}
+    summary = dra.run_scenario(town(tmp_path, "", 1, **keys), tmp_path / "out")
+    assert summary["unconverged_steps"] > 0 and 0 <= summary["max_gap"] < summary["cost"]
